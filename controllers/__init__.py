@@ -1,0 +1,13 @@
+"""Internal: the bundled control laws, by type. Pure maths: no socket, clock or file."""
+
+CONTROLLERS = {
+    "constant": "controllers.constant:Constant",
+    "schedule": "controllers.schedule:Schedule",
+    "pid": "controllers.pid:Pid",
+    "linear_mpc": "controllers.linear_mpc:LinearMpc",
+    "nonlinear_mpc": "controllers.nonlinear_mpc:NonlinearMpc",
+    "cascade_gpc": "controllers.cascade_gpc:CascadeGpc",
+    "extremum_seeker": "controllers.extremum_seeker:ExtremumSeeker",
+    "optimal_feed": "controllers.optimal_feed:OptimalFeed",
+    "feed_tracker": "controllers.feed_tracker:FeedTracker",
+}

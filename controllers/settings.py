@@ -1,0 +1,97 @@
+"""How a controller type states its settings, and what it is told about the run.
+
+A type with a nested `Settings` class is built as `Type(settings, context)`, in its own process.
+`Settings.wiring` runs before any process starts: it must be quick and load no heavy library.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+
+from plant_sim.system import System
+from runtime.contracts import SETPOINT, Limits, SettingError, Value, Variable, unknown
+
+
+def _in_model_units(value: object, info: ValidationInfo) -> object:
+    if isinstance(value, str) and info.context:
+        return info.context["parse_time"](value)
+    return value
+
+
+Time = Annotated[float, BeforeValidator(_in_model_units)]
+"""A time in the model's unit. A scenario may write it with a unit of its own: "6 min"."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known before the first tick."""
+
+    period: float
+    """Plant time between this controller's steps."""
+    outputs: Mapping[str, Variable]
+    limits: Mapping[str, Limits]
+    """For each input, and for each setpoint as "S.setpoint"."""
+    inputs: Mapping[str, float]
+    """The scenario's initial inputs."""
+    setpoints: Mapping[str, float]
+    """The scenario's initial setpoints."""
+    system: System | None
+    """The model at the scenario's `plant.parameters`, without `plant.mismatch`."""
+    initial: Mapping[str, Value]
+    """Each state's default or `plant.initial`: a guess, as a controller may join at any time."""
+    seed: int = 0
+
+    def require_system(self) -> System:
+        if self.system is None:
+            raise SettingError("type", "this controller needs a model: set plant.model")
+        return self.system
+
+    def require_output(self, key: str, name: str) -> None:
+        """Refuse the setting `key` unless `name` is a scalar output."""
+        if name not in self.outputs:
+            raise SettingError(key, unknown("output", name, self.outputs))
+        if self.outputs[name].size is not None:
+            raise SettingError(key, f"{name} is a vector; choose a scalar output")
+
+    def require_setpoint(self, key: str, name: str) -> None:
+        self.require_output(key, name)
+        if name not in self.setpoints:
+            raise SettingError(key, f"{name} has no setpoint: add one under [setpoints]")
+
+    def require_drivable(self, key: str, names: Iterable[str]) -> None:
+        """Refuse the setting `key` unless each name is an input or "S.setpoint"."""
+        for name in names:
+            if name.endswith(SETPOINT):
+                self.require_setpoint(key, name.removesuffix(SETPOINT))
+            elif name not in self.inputs:
+                raise SettingError(key, unknown("input", name, self.inputs))
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """How a controller is connected."""
+
+    drives: tuple[str, ...]
+    """What each of its steps gives a value for."""
+    measures: tuple[str, ...] = ()
+    """The outputs that it cannot do without: if one stays invalid, it loses charge."""
+
+
+class Settings(BaseModel):
+    """The keys of a `[controllers.NAME]` table, apart from `type`."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        defer_build=True,
+    )
+
+    def wiring(self, context: Context) -> Wiring:
+        """Check the settings against the run, raising SettingError, and name the signals used."""
+        return Wiring(drives=tuple(context.inputs), measures=tuple(context.outputs))

@@ -1,0 +1,1 @@
+"""Internal: models, their simulation and their analysis. No socket, clock or file."""

@@ -1,0 +1,1 @@
+"""Internal: contracts, bus, supervisor and recording. Knows no biology and no control law."""

@@ -1,0 +1,176 @@
+"""The three contracts: what a model, a plant and a controller are."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Value: TypeAlias = "float | Array"
+
+SETPOINT = ".setpoint"
+"""A controller that drives "S.setpoint" owns the setpoint of S, as others own an input."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where the entries of a vector lie, such as the cell masses of a distribution."""
+
+    name: str
+    unit: str
+    points: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A state, input, output or parameter. It is a vector if its default is one."""
+
+    default: Value = 0.0
+    unit: str = ""
+    description: str = ""
+    axis: Axis | None = None
+
+    @property
+    def size(self) -> int | None:
+        """The length of a vector; None for a scalar."""
+        return int(np.size(self.default)) if np.ndim(self.default) else None
+
+
+class Model:
+    """A process as differential equations: name its variables and write `rhs`.
+
+    Each method gets the states `x`, inputs `u` and parameters `p` as attributes: `x.S`, `p.Ks`.
+    The constructor's keyword arguments, if any, come from the scenario's `plant.options`.
+    """
+
+    time_unit: str = "h"
+    states: Mapping[str, Variable] = {}
+    inputs: Mapping[str, Variable] = {}
+    parameters: Mapping[str, Variable] = {}
+    outputs: Mapping[str, Variable] | None = None
+    """What sensors see; by default, every state. `measure` gives those that are not states."""
+
+    def rhs(self, x: Any, u: Any, p: Any) -> Mapping[str, Any]:
+        """The time derivative of each state, by name."""
+        raise NotImplementedError
+
+    def measure(self, x: Any, u: Any, p: Any) -> Mapping[str, Any]:
+        """The outputs that are not states, by name."""
+        return {}
+
+
+@dataclass(slots=True)
+class Reading:
+    """What a plant reports at a tick."""
+
+    values: dict[str, Value]
+    """Each output. One that could not be read is absent or NaN."""
+    inputs: dict[str, float]
+    """The inputs in force, as far as the plant knows them."""
+    ages: dict[str, float] = field(default_factory=dict)
+    """How old each value is, in plant time. Absent means fresh."""
+    truth: dict[str, Value] = field(default_factory=dict)
+    """What a simulator knows beyond its sensors."""
+
+
+class PlantError(Exception):
+    """The plant cannot go on. The message says why."""
+
+
+class Plant(Protocol):
+    """Something to read and write once a tick. Every call returns within a bounded time."""
+
+    def read(self, time: float) -> Reading:
+        """The measurements at this plant time."""
+
+    def write(self, time: float, inputs: Mapping[str, float]) -> dict[str, float]:
+        """Hold these inputs from this plant time on. Returns those that were confirmed."""
+
+    def change(self, time: float, change: Mapping[str, Any]) -> None:
+        """Take a scenario's fault or parameter step. Only simulators are asked to."""
+
+    def idle(self, supervised: bool) -> None:
+        """Called between ticks, several times a watchdog period: work ahead or send heartbeats."""
+
+    def close(self) -> None:
+        """Let go of any connection."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The bounds on an input, or on a setpoint that a controller owns."""
+
+    min: float = -math.inf
+    max: float = math.inf
+    max_rate: float = math.inf
+    """The greatest change per unit of time."""
+    min_input: str | None = None
+    """Another input that is a lower bound as well, at the same tick."""
+    max_input: str | None = None
+    """Another input that is an upper bound as well, at the same tick."""
+
+
+@dataclass(slots=True)
+class Sample:
+    """All that a controller sees at a tick. `sample["S"]` is `sample.measurements["S"]`."""
+
+    tick: int
+    time: float
+    dt: float
+    """Plant time since this controller's last step; its period on the first."""
+    measurements: Mapping[str, Any]
+    """Floats and read-only arrays. An invalid one keeps its last good value (NaN before any)."""
+    valid: Mapping[str, bool]
+    age: Mapping[str, float]
+    """Plant time since each value was measured."""
+    setpoints: Mapping[str, float]
+    limits: Mapping[str, Limits]
+    applied: Mapping[str, float]
+    """What was really in force up to this tick: each input, and each "S.setpoint"."""
+    owned: frozenset[str]
+    """What this controller is in charge of. Empty in shadow."""
+
+    @property
+    def active(self) -> bool:
+        """Whether this controller is in charge of anything."""
+        return bool(self.owned)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.measurements[name]
+
+
+class Controller(Protocol):
+    """A control law. If it has a dict named `diagnostics`, that is recorded after each step."""
+
+    def step(self, sample: Sample) -> Mapping[str, float]:
+        """A value for each input that this controller drives."""
+
+
+class StepFailed(Exception):
+    """Raised by `step` when it has no answer to trust. The tick counts as a miss."""
+
+
+class SettingError(ValueError):
+    """A setting is wrong. `key` is its dotted name within its own table."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(f"{key}: {message}" if key else message)
+        self.key = key
+        self.message = message
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the nearest one that does."""
+    names = list(known)
+    folded = {other.lower(): other for other in names}
+    if near := difflib.get_close_matches(name.lower(), folded, n=1):
+        return f"unknown {kind} {name!r}; did you mean {folded[near[0]]!r}?"
+    return f"unknown {kind} {name!r}; " + (
+        f"choose from {', '.join(names)}" if names else "there are none"
+    )
