@@ -1,0 +1,1 @@
+"""Internal: reruns the papers' results."""
