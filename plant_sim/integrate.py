@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -15,7 +16,34 @@ class IntegrationError(ArithmeticError):
 
 
 def advance(system: System, x: Array, u: Array, duration: float) -> Array:
-    """The state after `duration`. LSODA changes method by itself when the system is stiff."""
+    """The state after `duration`.
+
+    A model may bring a faster way: a method `advance(x, u, p, duration)`, with the arguments of
+    `rhs`, that returns the new states by name, or None to leave this step to LSODA.
+    """
+    end = _own_step(system, x, u, duration)
+    if end is None:
+        end = _lsoda(system, x, u, duration)
+    if not np.isfinite(end).all():
+        raise IntegrationError("the state is no longer finite")
+    return end
+
+
+def _own_step(system: System, x: Array, u: Array, duration: float) -> Array | None:
+    stepper = getattr(system.model, "advance", None)
+    if stepper is None:
+        return None
+    states = SimpleNamespace(**system.states.unpack(x.copy()))
+    inputs = SimpleNamespace(**system.inputs.unpack(u))
+    try:
+        end = stepper(states, inputs, system.p, duration)
+    except ArithmeticError as error:
+        raise IntegrationError(f"{type(error).__name__}: {error}") from error
+    return None if end is None else system.states.pack(end)
+
+
+def _lsoda(system: System, x: Array, u: Array, duration: float) -> Array:
+    """LSODA changes method by itself when the system is stiff."""
     from scipy.integrate import odeint
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -35,6 +63,4 @@ def advance(system: System, x: Array, u: Array, duration: float) -> Array:
     if info["message"] != "Integration successful.":
         raise IntegrationError(info["message"])
     end: Array = path[-1]
-    if not np.isfinite(end).all():
-        raise IntegrationError("the state is no longer finite")
     return end
