@@ -26,6 +26,9 @@ FLOOR = 1e-4
 ZERO = 1e-12
 """Below this share of its typical size, a variable is round-off."""
 
+EFFORT = 30_000
+"""Evaluations of the model after which no other inoculum is tried. Five times this ends a run."""
+
 
 class NoSteadyState(ArithmeticError):
     """No steady state was found for these inputs."""
@@ -54,6 +57,12 @@ def steady_state(system: System, u: Array, guess: Array) -> Array:
         inputs = ", ".join(f"{name} = {v:g}" for name, v in system.inputs.unpack(u).items())
         raise NoSteadyState("no steady state was found" + (f" at {inputs}" if inputs else ""))
     return best
+
+
+def refine(system: System, u: Array, guess: Array) -> Array | None:
+    """The steady state that Newton's method reaches from the guess, whatever its nature."""
+    with np.errstate(all="ignore"):
+        return _Search(system, u, guess).newton(guess)
 
 
 def magnitudes(layout: Layout, values: Array) -> Array:
@@ -87,8 +96,10 @@ class _Search:
         self.default = states.pack(states.defaults())
         self.typical = typical_sizes(states, guess)
         self.scalar = states.pack({n: v.size is None for n, v in states.variables.items()}) > 0
+        self.evaluations = 0
 
     def f(self, x: Array) -> Array:
+        self.evaluations += 1
         try:
             return self.system.f(x, self.u)
         except (*UNDEFINED, TypeError):  # a negative number to a power is complex
@@ -152,7 +163,7 @@ class _Search:
             yield from self._settle(start)
         for factor in (30.0, 1 / 30, 1000.0):
             for index in self.states.index.values():
-                if np.any(start[index]):
+                if np.any(start[index]) and self.evaluations < EFFORT:
                     other = start.copy()
                     other[index] *= factor
                     yield from self._settle(other)
@@ -166,6 +177,8 @@ class _Search:
             return
         tried = x
         for span in 4.0 ** np.arange(18) / rate:
+            if self.evaluations > 5 * EFFORT:
+                return
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ODEintWarning)
                 path, info = odeint(
@@ -173,7 +186,7 @@ class _Search:
                     x,
                     (0.0, span),
                     rtol=1e-5,
-                    atol=1e-10 * self.typical,
+                    atol=np.where(self.scalar, 1e-10, 1e-6) * self.typical,
                     mxstep=5000,
                     full_output=True,
                 )

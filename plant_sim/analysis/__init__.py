@@ -1,0 +1,1 @@
+"""What a model does without a controller: its steady states, stability and step responses."""

@@ -1,0 +1,212 @@
+"""The whole analysis of a model at an operating point, with a default for every choice."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from plant_sim.analysis.branch import Branch, trace
+from plant_sim.analysis.continuation import OffCurve
+from plant_sim.analysis.point import OperatingPoint, operating_point
+from plant_sim.analysis.signals import harvest
+from plant_sim.analysis.step import StepTest, step_test
+from plant_sim.integrate import IntegrationError
+from plant_sim.linear import LinearModel
+from plant_sim.steady import NoSteadyState, refine
+from plant_sim.system import System
+from runtime.contracts import Array, Limits, SettingError, Value, unknown
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    inputs: dict[str, Value]
+    states: dict[str, Value]
+    outputs: dict[str, Value]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    steady_state: SteadyState
+    stable: bool
+    eigenvalues: list[complex]
+    """Rightmost first."""
+    linear: LinearModel
+    steps: list[StepTest]
+    productivity: tuple[str, ...]
+    """The signals whose product each branch's optimum maximises."""
+    branches: list[Branch]
+    notes: list[str]
+    """Why any part is missing."""
+
+
+def study(
+    system: System,
+    inputs: Mapping[str, float],
+    guess: Mapping[str, Value],
+    limits: Mapping[str, Limits],
+    *,
+    input: str | None = None,
+    step: float | None = None,
+    duration: float | None = None,
+    productivity: Sequence[str] = (),
+) -> Analysis:
+    """Study the model against each input, or one. Raises NoSteadyState, and SettingError."""
+    _check(system, input, step, duration, productivity)
+    start = system.states.pack(guess)
+    point = operating_point(system, system.inputs.pack(inputs), start)
+    names = system.inputs.names if input is None else (input,)
+    steps, branches, notes = [], [], []
+    if not point.isolated:
+        if spent := [name for name in sorted(point.empty) if np.any(guess[name])]:
+            raise NoSteadyState(f"the model comes to rest only when {spent[0]} has run out")
+        notes.append("The steady state is one of a continuum, so it has no step test or branch.")
+        names = ()
+    elif not point.stable:
+        notes.append("The steady state is unstable, so it has no step test.")
+
+    factors = tuple(productivity)
+    for name in names:
+        low, high = _bounds(name, inputs, limits)
+        if point.stable:
+            try:
+                steps.append(_step(system, point, name, (low, high), step, duration))
+            except (IntegrationError, NoSteadyState) as error:
+                notes.append(f"No step test of {name}: {error}.")
+        if low >= high:
+            notes.append(f"No branch against {name}: its limits leave it no range.")
+            continue
+        # With no flow at all, every state of a vessel is steady.
+        if low == 0 < inputs[name]:
+            low = min(1e-3 * high, inputs[name])
+        living = _liveliest(system, point, start, name, (low, high))
+        factors = factors or harvest(system, living.x, living.u)
+        try:
+            branches += _branches(system, living, name, (low, high), factors)
+        except OffCurve:
+            notes.append(f"No branch against {name}: the equations are not smooth here.")
+    if branches and not factors:
+        notes.append("No input carries an output away, so there is no default productivity.")
+
+    x, u = point.x, point.u
+    steady = SteadyState(system.inputs.unpack(u), system.states.unpack(x), system.measure(x, u))
+    eigenvalues = point.eigenvalues.tolist()
+    return Analysis(
+        steady, point.stable, eigenvalues, point.linear, steps, factors, branches, notes
+    )
+
+
+def _check(
+    system: System,
+    input: str | None,
+    step: float | None,
+    duration: float | None,
+    productivity: Sequence[str],
+) -> None:
+    inputs = system.inputs.names
+    if input is not None and input not in inputs:
+        raise SettingError("input", unknown("input", input, inputs))
+    if step is not None and not 0 < abs(step) < math.inf:
+        raise SettingError("step", "must be a finite number other than zero")
+    if step is not None and input is None and len(inputs) > 1:
+        raise SettingError("input", f"say which input to step: {', '.join(inputs)}")
+    if duration is not None and not 0 < duration < math.inf:
+        raise SettingError("duration", "must be a finite time above zero")
+    scalars = [n for n, variable in system.outputs.variables.items() if variable.size is None]
+    for name in productivity:
+        if name not in (*scalars, *inputs):
+            raise SettingError("productivity", unknown("scalar signal", name, [*scalars, *inputs]))
+
+
+def _bounds(
+    name: str, inputs: Mapping[str, float], limits: Mapping[str, Limits]
+) -> tuple[float, float]:
+    """How far one input can move while the others stay."""
+    own, value = limits[name], inputs[name]
+    lows, highs = [own.min], [own.max]
+    for other, at in inputs.items():
+        if own.min_input == other or limits[other].max_input == name:
+            lows.append(at)
+        if own.max_input == other or limits[other].min_input == name:
+            highs.append(at)
+    low, high, reach = max(lows), min(highs), abs(value) or 1.0
+    low = low if math.isfinite(low) else value - reach
+    high = high if math.isfinite(high) else value + reach
+    return min(low, value), max(high, value)
+
+
+def _moved(system: System, u: Array, name: str, value: float) -> Array:
+    return system.inputs.pack({**system.inputs.unpack(u), name: value})
+
+
+def _step(
+    system: System,
+    point: OperatingPoint,
+    name: str,
+    bounds: tuple[float, float],
+    size: float | None,
+    duration: float | None,
+) -> StepTest:
+    """By default, the largest of a few steps that the culture survives, until it has settled."""
+    value = float(point.u[system.inputs.index[name]])
+    low, high = bounds
+    if size is not None and not low <= value + size <= high:
+        message = f"takes {name} to {value + size:g}, outside its limits of {low:g} to {high:g}"
+        raise SettingError("step", message)
+    shares = (0.2, -0.2, 0.05, -0.05, 0.01, -0.01)
+    sizes = [size] if size else [share * (abs(value) or (high - low) / 2) for share in shares]
+    for change in sizes:
+        if not change or not low <= value + change <= high:
+            continue
+        decay = -point.eigenvalues[0].real
+        survives = False
+        with suppress(ArithmeticError):
+            end = operating_point(system, _moved(system, point.u, name, value + change), point.x)
+            survives = end.stable and end.empty <= point.empty
+            if end.stable:
+                decay = min(decay, -end.eigenvalues[0].real)
+        if survives or size:
+            # An oscillation that hardly decays is not worth following to its end.
+            cycles = 100 * math.tau / (abs(point.eigenvalues[0].imag) or 1e-300)
+            return step_test(
+                system, point.x, point.u, name, change, duration or min(10 / decay, cycles)
+            )
+    raise NoSteadyState("no step within its limits leads to a stable, living steady state")
+
+
+def _liveliest(
+    system: System, point: OperatingPoint, guess: Array, name: str, bounds: tuple[float, float]
+) -> OperatingPoint:
+    """The operating point or, if that is washed out, a living one elsewhere in the range."""
+    low, high = bounds
+    for share in (0.5, 0.1, 0.9, 0.01) if point.empty else ():
+        with suppress(ArithmeticError):
+            u = _moved(system, point.u, name, low + share * (high - low))
+            other = operating_point(system, u, guess)
+            if other.isolated and other.empty < point.empty:
+                return other
+    return point
+
+
+def _branches(
+    system: System,
+    point: OperatingPoint,
+    name: str,
+    bounds: tuple[float, float],
+    productivity: Sequence[str],
+) -> list[Branch]:
+    """The branch through the point, then the wash-out branch if that one meets it."""
+    living, washouts = trace(system, point.x, point.u, name, bounds, productivity)
+    branches = [living]
+    for x, u in washouts[:1]:
+        # Start clear of the crossing, where the two branches cannot be told apart.
+        far = max(bounds, key=lambda bound: abs(bound - u[system.inputs.index[name]]))
+        moved = _moved(system, u, name, far)
+        sterile = refine(system, moved, x)
+        if sterile is not None and not sterile[x == 0].any():
+            with suppress(OffCurve):
+                branches.append(trace(system, sterile, moved, name, bounds, washed_out=True)[0])
+    return branches
