@@ -1,0 +1,1 @@
+"""The optimal feed of a fed-batch culture, by the algorithm of Van Impe et al. (1993)."""

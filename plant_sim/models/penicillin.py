@@ -1,0 +1,63 @@
+"""Van Impe, De Moor and Vandewalle (1993), on the model of Bajpai and Reuß (1981)."""
+
+from typing import Any
+
+import numpy as np
+
+from runtime.contracts import Model, Variable
+
+# Maintenance fades below this concentration (g/L), or a starving culture would drive S negative.
+# It must lie far below Kp: at 1e-4 the substrate saved makes 2% more product.
+STARVING = 1e-6
+
+
+def specific_rates(Cs: Any, Cx: Any, p: Any) -> tuple[Any, Any, Any]:
+    """Growth μ, production π and substrate uptake σ as printed, for each gram of cells."""
+    mu = p.mu_max * Cs / (p.Kx * Cx + Cs)
+    pi = p.pi_m * Cs / (p.Kp + Cs + Cs * Cs / p.Ki)
+    return mu, pi, mu / p.Yxs + p.m + pi / p.Yps
+
+
+class Penicillin(Model):
+    """A fed-batch culture that grows fastest on plenty of substrate and produces best on little."""
+
+    time_unit = "h"
+    states = {
+        "S": Variable(500.0, "g", "substrate"),
+        "X": Variable(10.5, "g", "cells, dry weight"),
+        "P": Variable(0.0, "g", "penicillin"),
+        "V": Variable(8.0, "L", "volume"),
+    }
+    inputs = {"feed": Variable(0.0, "L/h", "feed rate")}
+    outputs = {
+        "Cs": Variable(0.0, "g/L", "substrate concentration"),
+        "Cx": Variable(0.0, "g/L", "cell concentration"),
+        "P": states["P"],
+        "V": states["V"],
+    }
+    parameters = {
+        "mu_max": Variable(0.11, "1/h", "greatest growth rate"),
+        "Kx": Variable(0.006, "g/g", "Contois constant"),
+        "pi_m": Variable(0.004, "g/(g h)", "production rate constant"),
+        "Kp": Variable(0.0001, "g/L", "saturation constant of production"),
+        "Ki": Variable(0.1, "g/L", "inhibition constant of production"),
+        "kd": Variable(0.01, "1/h", "decay rate of the product"),
+        "Yxs": Variable(0.47, "g/g", "cells made from substrate"),
+        "Yps": Variable(1.2, "g/g", "product made from substrate"),
+        "m": Variable(0.029, "g/(g h)", "substrate used for maintenance"),
+        "Cs_in": Variable(500.0, "g/L", "substrate in the feed"),
+    }
+
+    def rhs(self, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        Cs = np.maximum(x.S, 0.0) / x.V
+        mu, pi, sigma = specific_rates(Cs, x.X / x.V, p)
+        unmet = p.m * STARVING / (STARVING + Cs)
+        return {  # eq. 1
+            "S": -(sigma - unmet) * x.X + p.Cs_in * u.feed,
+            "X": mu * x.X,
+            "P": pi * x.X - p.kd * x.P,
+            "V": u.feed,
+        }
+
+    def measure(self, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        return {"Cs": np.maximum(x.S, 0.0) / x.V, "Cx": x.X / x.V}
