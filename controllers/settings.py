@@ -7,8 +7,8 @@ A type with a nested `Settings` class is built as `Type(settings, context)`, in 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
@@ -81,6 +81,18 @@ class Wiring:
     """The outputs that it cannot do without: if one stays invalid, it loses charge."""
 
 
+@dataclass(frozen=True)
+class Preparation:
+    """What an active controller's `Settings.prepare` works out before the run, such as a plan."""
+
+    initial: Mapping[str, float] = field(default_factory=dict)
+    """States for a simulated plant to start from."""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Merged into the controller's own, and so recorded."""
+    until: str | None = None
+    """A condition that ends the run."""
+
+
 class Settings(BaseModel):
     """The keys of a `[controllers.NAME]` table, apart from `type`."""
 
@@ -95,3 +107,7 @@ class Settings(BaseModel):
     def wiring(self, context: Context) -> Wiring:
         """Check the settings against the run, raising SettingError, and name the signals used."""
         return Wiring(drives=tuple(context.inputs), measures=tuple(context.outputs))
+
+    def prepare(self, context: Context) -> Preparation:
+        """Called once before a run that starts with this controller in charge."""
+        return Preparation()

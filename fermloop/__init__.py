@@ -1,3 +1,58 @@
-"""A soft-real-time control runtime for bioreactors."""
+"""A soft-real-time control runtime for bioreactors.
+
+The names in `__all__` and the module `fermloop.testing` are the public API. Every other module,
+and the packages `controllers`, `plant_sim` and `runtime`, are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from fermloop import _packages
+
+if TYPE_CHECKING:
+    from controllers.settings import Context as Context
+    from fermloop.api import load as load
+    from fermloop.api import run as run
+    from fermloop.result import Result as Result
+    from fermloop.scenario.problems import ScenarioError as ScenarioError
+    from runtime.contracts import Axis as Axis
+    from runtime.contracts import Controller as Controller
+    from runtime.contracts import Limits as Limits
+    from runtime.contracts import Model as Model
+    from runtime.contracts import Sample as Sample
+    from runtime.contracts import StepFailed as StepFailed
+    from runtime.contracts import Variable as Variable
+    from runtime.recording.reader import RecordingError as RecordingError
+    from runtime.records import Event as Event
 
 __version__ = "0.1.0"
+
+# Loaded on first use, so that `fermloop --help` needs no numpy.
+_HOMES = {
+    "run": "fermloop.api",
+    "load": "fermloop.api",
+    "Result": "fermloop.result",
+    "Event": "runtime.records",
+    "ScenarioError": "fermloop.scenario.problems",
+    "RecordingError": "runtime.recording.reader",
+    "Model": "runtime.contracts",
+    "Variable": "runtime.contracts",
+    "Axis": "runtime.contracts",
+    "Controller": "runtime.contracts",
+    "Sample": "runtime.contracts",
+    "Limits": "runtime.contracts",
+    "StepFailed": "runtime.contracts",
+    "Context": "controllers.settings",
+}
+__all__ = list(_HOMES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'fermloop' has no attribute {name!r}")
+        _packages.refuse_impostors()
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

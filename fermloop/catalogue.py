@@ -1,0 +1,78 @@
+"""Finds scenarios, models and controller types by name: ours, installed ones, and `file.py:Name`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from controllers import CONTROLLERS
+from fermloop.user_code import load_module
+from plant_sim.models import MODELS
+from runtime.contracts import SettingError, unknown
+from runtime.errors import describe
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    package = Path(__file__).resolve().parent
+    folder = package / "configs"  # in a wheel; a checkout has them one level up
+    files = (folder if folder.is_dir() else package.parent / "configs").glob("*.toml")
+    return dict(sorted((file.stem, file) for file in files))
+
+
+def anchor(reference: str, folder: Path) -> str:
+    """The same reference, with its file's path made absolute."""
+    file, colon, name = reference.rpartition(":")
+    return f"{(folder / Path(file).expanduser()).resolve()}:{name}" if colon else reference
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    kind: str
+    key: str
+    """The scenario key that names one."""
+    method: str
+    bundled: Mapping[str, str]
+    entry_points: str
+
+    def names(self) -> dict[str, str]:
+        from importlib.metadata import entry_points
+
+        installed = {entry.name: entry.value for entry in entry_points(group=self.entry_points)}
+        return {**self.bundled, **installed, **self.bundled}
+
+    def find(self, reference: str, snapshot: dict[str, str]) -> Any:
+        """The class. A file's reference must be anchored. Raises SettingError."""
+        try:
+            found = self._load(reference, snapshot)
+        except SettingError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise SettingError(self.key, f"cannot load {reference}: {describe(error)}") from error
+        if not (inspect.isclass(found) and callable(getattr(found, self.method, None))):
+            raise SettingError(self.key, f"{reference} is not a class with a {self.method} method")
+        return found
+
+    def _load(self, reference: str, snapshot: dict[str, str]) -> object:
+        file, _, name = reference.rpartition(":")
+        if file.endswith(".py"):
+            if file not in snapshot and not Path(file).is_file():
+                raise SettingError(self.key, f"there is no file {file}")
+            module = load_module(Path(file), snapshot)
+            if not hasattr(module, name):
+                classes = [n for n, item in vars(module).items() if hasattr(item, self.method)]
+                raise SettingError(self.key, f"{file}: {unknown('class', name, classes)}")
+            return getattr(module, name)
+        if file or name.endswith(".py"):
+            raise SettingError(self.key, 'name a file and a class in it, as in "my_file.py:Name"')
+        known = self.bundled if reference in self.bundled else self.names()
+        if reference not in known:
+            raise SettingError(self.key, unknown(self.kind, reference, known))
+        return resolve_name(known[reference])
+
+
+models = Catalogue("model", "model", "rhs", MODELS, "fermloop.models")
+controller_types = Catalogue("controller type", "type", "step", CONTROLLERS, "fermloop.controllers")

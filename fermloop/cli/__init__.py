@@ -1,0 +1,97 @@
+"""Internal: the command line. Commands import what they need when they run, so help is instant."""
+
+from __future__ import annotations
+
+import sys
+from importlib.util import find_spec
+from pkgutil import resolve_name
+from typing import Annotated
+
+import typer
+
+import fermloop
+from fermloop.cli.output import BAD_INPUT, FAILED, complain
+
+# Each command is the function of its name, in the module given. A trailing _ is dropped.
+COMMANDS = {
+    "Run": ("catalogue:list_", "run:run", "serve:serve", "remote:join", "remote:keys"),
+    "Operate a live run": (
+        "status:status",
+        "status:watch",
+        "dashboard:dashboard",
+        "operate:swap",
+        "operate:set_",
+        "operate:manual",
+        "operate:add",
+        "operate:reload",
+        "operate:remove",
+        "operate:reset",
+        "operate:note",
+        "operate:pause",
+        "operate:resume",
+        "operate:stop",
+    ),
+    "Use a recording": ("export:export", "report:report", "replay:replay"),
+    "Write and study scenarios": (
+        "new:new",
+        "check:check",
+        "check:schema",
+        "analyze:analyze",
+        "plan:plan",
+        "sweep:sweep",
+        "verify:verify",
+    ),
+}
+
+# Errors that are the user's to mend: they get a message and no traceback.
+EXPECTED = {
+    "fermloop.scenario.problems:ScenarioError": BAD_INPUT,
+    "fermloop.export:ExportError": BAD_INPUT,
+    "fermloop.extras:MissingExtra": BAD_INPUT,
+    "runtime.contracts:SettingError": BAD_INPUT,
+    "runtime.recording.reader:RecordingError": BAD_INPUT,
+    "sqlite3:DatabaseError": BAD_INPUT,
+    "runtime.operator_client:BadRequest": BAD_INPUT,
+    "runtime.operator_client:OperatorError": FAILED,
+    "runtime.contracts:PlantError": FAILED,
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fermloop {fermloop.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """A soft-real-time control runtime for bioreactors. Try: fermloop run yeast-mpc"""
+
+
+def main() -> None:
+    for panel, commands in COMMANDS.items():
+        for command in commands:
+            if find_spec(f"{__name__}.{command.partition(':')[0]}"):
+                function = resolve_name(f"{__name__}.{command}")
+                app.command(function.__name__.rstrip("_"), rich_help_panel=panel)(function)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="fermloop")
+    except Exception as error:
+        for name, code in EXPECTED.items():
+            if isinstance(error, resolve_name(name)):
+                complain(error)
+                sys.exit(code)
+        raise

@@ -1,0 +1,21 @@
+"""`fermloop export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fermloop.cli.options import RunArgument
+from fermloop.cli.output import plain
+
+
+def export(
+    run: RunArgument,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .csv or .parquet.")],
+) -> None:
+    """Write a run's data, a row a tick. It works while the run goes on."""
+    from fermloop.export import export
+    from runtime.recording.reader import Recording
+
+    with Recording.open(run) as recording:
+        print(f"{export(recording, file)} rows written to {plain(file)}")

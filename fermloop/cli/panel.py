@@ -1,0 +1,114 @@
+"""A run's status, drawn for a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from rich.console import Group, RenderableType
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
+from fermloop.cli.output import grid, number, plain, seconds
+from runtime.records import Event
+from runtime.spec import HOLD, INTERLOCK, SAFE, RunSpec
+from runtime.wire import Message
+
+STYLES = {"info": "", "warning": "yellow", "alarm": "bold red"}
+STATES = {"running": "green", "finished": "green", "failed": "bold red"}
+OWNERS = {HOLD: "yellow", SAFE: "bold red", INTERLOCK: "bold red"}
+BARS = "▁▂▃▄▅▆▇█"
+MAX_OUTPUTS = 12
+
+Trends = Mapping[str, Sequence[float | None]]
+
+
+def event_line(event: Event, unit: str) -> Text:
+    label = {"info": "note: " if event.kind == "note" else ""}.get(event.level, f"{event.level}: ")
+    return Text.assemble(
+        (f"{number(event.time, unit):>10}  ", "dim"),
+        (label + plain(event.message), STYLES[event.level]),
+    )
+
+
+def panel(title: str, spec: RunSpec, status: Message, trends: Trends) -> RenderableType:
+    parts = [_heading(title, spec, status), "", _signals(spec, status, trends)]
+    if status["controllers"]:
+        parts += ["", _controllers(status)]
+    counts = [
+        Text(f"{label} {status[key]}", "yellow" if status[key] else "dim")
+        for key, label in (
+            ("missed", "missed deadlines"),
+            ("overruns", "overrun ticks"),
+            ("interventions", "interventions"),
+        )
+    ]
+    parts += ["", Text(" · ", "dim").join(counts)]
+    alarms = [*status["alarms"], *(f"{name} has tripped" for name in status["interlocks"])]
+    if not status.get("responding", True):
+        alarms.append("the supervisor does not answer; this is its last recorded status")
+    parts += [Text(f"alarm: {plain(alarm)}", STYLES["alarm"]) for alarm in alarms]
+    return Group(*parts)
+
+
+def _heading(title: str, spec: RunSpec, status: Message) -> RenderableType:
+    pace = f"a tick every {seconds(spec.wall_period)}" if spec.mode == "paced" else spec.mode
+    line = Text.assemble(
+        (title, "bold"),
+        "  ",
+        (status["state"], STATES.get(status["state"], "yellow")),
+        ("  ARMED" if status["armed"] else "", "bold red"),
+        (f"  {plain(status['reason']) or pace}", "dim"),
+    )
+    last = status["last_tick"]
+    where = f"{number(status['time'], spec.time_unit)}, tick {status['tick']}"
+    if last is None:
+        return Group(line, where)
+    bar = grid("", "")
+    bar.add_row(ProgressBar(last, status["tick"], width=36), f"{where} of {last}")
+    return Group(line, bar)
+
+
+def _trend(values: Sequence[float | None]) -> Text:
+    known = [value for value in values if value is not None]
+    low = min(known, default=0.0)
+    # Round-off on a flat signal must not look like movement.
+    span = max(max(known, default=0.0) - low, 1e-3 * abs(low), 1e-12)
+    bars = (" " if v is None else BARS[round((v - low) / span * 7)] for v in values)
+    return Text("".join(bars), "cyan", no_wrap=True, overflow="crop")
+
+
+def _signals(spec: RunSpec, status: Message, trends: Trends) -> RenderableType:
+    table = grid("signal", "value", "setpoint / owner", "")
+    table.columns[1].min_width = 14
+    for column in table.columns[:3]:
+        column.no_wrap = True
+    setpoints = status["setpoints"]
+    for name in sorted(status["outputs"], key=lambda n: n not in setpoints)[:MAX_OUTPUTS]:
+        value = status["outputs"][name]
+        shown = Text(number(value, spec.outputs[name].unit))
+        if value is None and status["state"] != "starting":
+            shown = Text("invalid", "yellow")
+        target = number(setpoints[name]) if name in setpoints else ""
+        table.add_row(name, shown, target, _trend(trends.get(name, ())))
+    for name, each in status["inputs"].items():
+        owner = Text(each["owner"], OWNERS.get(each["owner"], "green"))
+        if each["limited"] not in (None, INTERLOCK):
+            owner.append(f", at {each['limited']}", "yellow")
+        value = number(each["value"], spec.inputs[name].unit)
+        table.add_row(name, value, owner, _trend(trends.get(name, ())))
+    return table
+
+
+def _controllers(status: Message) -> RenderableType:
+    table = grid("controller", "role", "health", "answers in", "missed", "from applied")
+    for name, each in status["controllers"].items():
+        health = each["health"] + (f", restarted {each['restarts']}×" if each["restarts"] else "")
+        table.add_row(
+            name,
+            Text(each["role"], "green" if each["role"] == "active" else ""),
+            Text(health, "" if each["health"] == "ok" else "yellow"),
+            seconds(each["latency"]) if status["mode"] != "in-process" else "–",
+            str(each["missed"]),
+            ", ".join(f"{n} {gap:+.3g}" for n, gap in each["distance"].items()),
+        )
+    return table

@@ -1,0 +1,121 @@
+"""`fermloop run`."""
+
+from __future__ import annotations
+
+import shlex
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fermloop.cli.options import ScenarioArgument, SetOption
+from fermloop.cli.output import FAILED, complain, fail, plain
+
+if TYPE_CHECKING:
+    from fermloop.scenario import Blueprint
+    from runtime.wire import Message
+
+
+def run(
+    scenario: ScenarioArgument,
+    speed: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|max",
+            help="Plant time for each unit of wall time: 1 is real time. max is lockstep.",
+        ),
+    ] = None,
+    in_process: Annotated[
+        bool, typer.Option("--in-process", help="Lockstep with no sockets or child processes.")
+    ] = False,
+    settings: SetOption = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN", help="The run's folder. Default: a new one under runs/."),
+    ] = None,
+    detach: Annotated[
+        bool, typer.Option("--detach", help="Return once it has started; it outlives the terminal.")
+    ] = False,
+) -> None:
+    """Run a scenario: plant, supervisor and controllers, each in its own process."""
+    from fermloop.run_folder import claim_folder
+    from fermloop.scenario import load_blueprint
+    from fermloop.scenario.source import parse_overrides
+
+    overrides = parse_overrides(settings)
+    if speed is not None:
+        overrides["run.speed"] = _parse_speed(speed)
+    if in_process and speed not in (None, "max"):
+        fail("--in-process runs as fast as it can: leave out --speed")
+    if in_process and detach:
+        fail("--in-process cannot be operated from outside: leave out --detach")
+    blueprint = load_blueprint(scenario, overrides, in_process=in_process)
+    _advise(blueprint)
+    folder = claim_folder(out, blueprint.name)
+    if detach:
+        _detach(blueprint, folder)
+    else:
+        attend(blueprint, folder)
+
+
+def attend(blueprint: Blueprint, folder: Path) -> None:
+    """Run it with the live view, print the summary, and exit with its status."""
+    from fermloop.cli.view import watching
+    from fermloop.running import run_in_process, run_processes
+
+    with watching(folder):
+        if blueprint.spec.mode == "in-process":
+            status, recording = run_in_process(blueprint, folder)
+            recording.close()
+        else:
+            status = run_processes(blueprint, folder)
+    _conclude(folder, status)
+
+
+def _parse_speed(speed: str) -> float | str:
+    try:
+        if speed == "max" or 0 < float(speed) < float("inf"):
+            return speed if speed == "max" else float(speed)
+    except ValueError:
+        pass
+    fail(f"--speed: must be a positive number or max, not {speed!r}")
+
+
+def _advise(blueprint: Blueprint) -> None:
+    try:
+        from fermloop.scenario.advice import advice
+    except ImportError:
+        return
+    for warning in advice(blueprint):
+        complain(f"{blueprint.name}: {warning}", "warning")
+
+
+def _conclude(folder: Path, status: Message) -> None:
+    from fermloop.cli.summary import print_summary
+
+    print_summary(folder, status)
+    if status["exit_code"]:
+        complain(f"the run {status['state']}: {status['reason']}")
+        complain(f"each process's log is in {folder / 'logs'}", "note")
+    raise typer.Exit(status["exit_code"])
+
+
+def _detach(blueprint: Blueprint, folder: Path) -> None:
+    from fermloop.running import detach
+    from runtime.operator_client import ENDED, Operator
+    from runtime.recording.schema import FILE_NAME
+
+    launcher = detach(blueprint, folder)
+    while not (folder / FILE_NAME).exists():
+        if launcher.poll() is not None:
+            fail(f"the run could not be started; see {folder / 'logs'}", FAILED)
+        time.sleep(0.02)
+    operator = Operator(folder)
+    while (status := operator.status())["state"] == "starting":
+        time.sleep(0.05)
+    if status["state"] in ENDED:
+        launcher.wait()
+        _conclude(folder, status)
+    name = plain(shlex.quote(str(folder)))
+    print(f"running in {name}\n  fermloop watch {name}\n  fermloop stop {name}")

@@ -1,0 +1,70 @@
+"""The closing summary of a run."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from rich.text import Text
+
+from fermloop.cli.output import console, grid, number, plain, seconds
+from fermloop.cli.panel import STATES
+from fermloop.metrics import PERCENTILES, metrics
+from runtime.contracts import SETPOINT
+from runtime.recording.reader import Recording
+from runtime.wire import Message
+
+
+def print_summary(folder: Path, status: Message) -> None:
+    with Recording.open(folder) as recording:
+        spec, title, found = recording.spec, plain(recording.meta("name")), metrics(recording)
+        query = "SELECT channel, cause, count(*) FROM interventions GROUP BY 1, 2"
+        causes = recording.db.execute(query).fetchall()
+    out = console()
+    out.print()
+    out.print(
+        Text.assemble(
+            (title, "bold"),
+            " ",
+            (status["state"], STATES.get(status["state"], "yellow")),
+            f" at {number(status['time'], spec.time_unit)}, tick {status['tick']}",
+            ("" if status["exit_code"] else f": {plain(status['reason'])}", "dim"),
+        )
+    )
+
+    outputs = grid("output", "final", "setpoint", "tracking error: IAE", "RMS", "greatest")
+    for name, output in spec.outputs.items():
+        if f"final.{name}" in found:
+            errors = [found.get(f"{kind}.{name}") for kind in ("iae", "rms", "max_error")]
+            tracking = (
+                [status["setpoints"].get(name), *errors] if name + SETPOINT in spec.channels else []
+            )
+            outputs.add_row(
+                name, number(found[f"final.{name}"], output.unit), *map(number, tracking)
+            )
+
+    inputs = grid("input", "final", "owner", "movement", "interventions")
+    for name, channel in spec.inputs.items() if outputs.rows else ():
+        inputs.add_row(
+            name,
+            number(found.get(f"final.{name}"), channel.unit),
+            status["inputs"][name]["owner"],
+            number(found[f"movement.{name}"]),
+            ", ".join(f"{n} by {cause}" for which, cause, n in causes if which == name) or "none",
+        )
+
+    timing = grid("timing", *PERCENTILES)
+    labels = {"lateness": "tick lateness", "latency": "sample to command"}
+    labels |= {f"step.{name}": f"step of {name}" for name in status["controllers"]}
+    for key, label in labels.items():
+        if f"{key}.max" in found:
+            timing.add_row(label, *(seconds(found[f"{key}.{p}"]) for p in PERCENTILES))
+
+    for table in (outputs, inputs, timing):
+        if table.rows:
+            out.print()
+            out.print(table)
+    out.print()
+    allowed = seconds(spec.deadline * (spec.wall_period or 0))
+    deadline = f" (each {allowed})" if spec.mode == "paced" else ""
+    out.print(f"{status['missed']} missed deadlines{deadline}, {status['overruns']} overrun ticks")
+    out.print(f"Recorded in {plain(folder)}", soft_wrap=True)

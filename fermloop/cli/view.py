@@ -1,0 +1,105 @@
+"""The live view. It reads only the recording, so a stuck terminal cannot hold up a run."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from rich.console import Group, RenderableType
+from rich.live import Live
+
+from fermloop.cli.output import console, number, plain
+from fermloop.cli.panel import event_line, panel
+from runtime.recording.reader import Recording
+from runtime.recording.schema import FILE_NAME
+from runtime.records import Event
+from runtime.wire import Message
+
+REFRESH_SECONDS = 0.25
+LINE_SECONDS = (
+    2.0,
+    60.0,
+)  # plain lines come every 2 s at first, and ever more rarely in a long run
+TREND_POINTS = 32
+
+
+@contextmanager
+def watching(folder: Path) -> Iterator[None]:
+    done = threading.Event()
+
+    def show() -> None:
+        while not (folder / FILE_NAME).exists():
+            if done.wait(0.02) and not (folder / FILE_NAME).exists():
+                return
+        with suppress(OSError):  # the terminal has gone
+            follow(folder, done.wait)
+
+    thread = threading.Thread(target=show, name="view", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(5.0)
+
+
+def follow(folder: Path, wait: Callable[[float], bool], skip: int = 0) -> None:
+    """Show the run until `wait` returns true, leaving out its first `skip` events."""
+    out = console()
+    with Recording.open(folder) as recording:
+        title = plain(recording.meta("name"))
+        updates = _updates(recording, wait, skip)
+        if not out.is_terminal:
+            print(f"{title}: recording in {plain(folder)}", flush=True)
+            _print_lines(updates)
+            return
+        trends: defaultdict[str, deque[float | None]] = defaultdict(
+            lambda: deque(maxlen=TREND_POINTS)
+        )
+        out.print(f"Recording in {plain(folder)}", style="dim")
+        with Live(console=out, auto_refresh=False, transient=True) as live:
+            for status, events in updates:
+                for event in events:
+                    out.print(event_line(event, status["time_unit"]), soft_wrap=True)
+                inputs = {name: each["value"] for name, each in status["inputs"].items()}
+                for name, value in (status["outputs"] | inputs).items():
+                    if status["state"] != "starting":
+                        trends[name].append(value)
+                view: RenderableType = panel(title, recording.spec, status, trends)
+                live.update(Group("", view), refresh=True)
+
+
+def _updates(
+    recording: Recording, wait: Callable[[float], bool], seen: int
+) -> Iterator[tuple[Message, list[Event]]]:
+    shown, done = None, False
+    while True:
+        status, events = recording.meta("status"), list(recording.events(seen))
+        seen += len(events)
+        if events or status != shown:
+            shown = status
+            yield status, [event for event in events if event.kind != "end"]  # the summary says it
+        if done:
+            return
+        done = wait(REFRESH_SECONDS)
+
+
+def _print_lines(updates: Iterator[tuple[Message, list[Event]]]) -> None:
+    began = due = time.monotonic()
+    for status, events in updates:
+        for event in events:
+            print(event_line(event, status["time_unit"]).plain, flush=True)
+        now = time.monotonic()
+        if status["state"] == "running" and now >= due:
+            due = now + min(max(LINE_SECONDS[0], (now - began) / 10), LINE_SECONDS[1])
+            outputs = [f"{name}={number(value)}" for name, value in status["outputs"].items()]
+            inputs = [
+                f"{n}={number(i['value'])} ({i['owner']})" for n, i in status["inputs"].items()
+            ]
+            moment = number(status["time"], status["time_unit"])
+            counts = f"missed={status['missed']} limited={status['interventions']}"
+            print(f"{moment:>10}  tick {status['tick']}", *outputs, *inputs, counts, flush=True)

@@ -1,0 +1,89 @@
+"""How well a run went, in numbers. docs/recording.md defines each."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from typing import Any
+
+from runtime.contracts import SETPOINT
+from runtime.recording.reader import Recording
+from runtime.spec import name_of
+
+PERCENTILES = {"p50": 0.5, "p99": 0.99, "max": 1.0}
+_BINS_PER_E = 200  # percentiles come from bins half a percent wide, so that memory stays flat
+
+
+class _Durations:
+    def __init__(self) -> None:
+        self.bins: Counter[int] = Counter()
+
+    def add(self, seconds: float | None) -> None:
+        if seconds is not None:
+            self.bins[round(math.log(max(seconds, 1e-9)) * _BINS_PER_E)] += 1
+
+    def percentiles(self, name: str) -> dict[str, float]:
+        found: dict[str, float] = {}
+        seen, total = 0, self.bins.total()
+        for index, count in sorted(self.bins.items()):
+            seen += count
+            for label, share in PERCENTILES.items():
+                if seen >= share * total:
+                    found.setdefault(f"{name}.{label}", math.exp(index / _BINS_PER_E))
+        return found
+
+
+def metrics(recording: Recording) -> dict[str, float]:
+    """By dotted name, such as "iae.S". Times are in seconds."""
+    with recording.snapshot():
+        found = _control(recording)
+        steps: defaultdict[str, _Durations] = defaultdict(_Durations)
+        for peer, elapsed in recording.db.execute("SELECT peer, elapsed FROM proposals"):
+            steps[name_of(peer)].add(elapsed)
+        status = recording.meta("status")
+        found |= {name: status[name] for name in ("missed", "overruns", "interventions")}
+    for name, durations in steps.items():
+        found |= durations.percentiles(f"step.{name}")
+    return found
+
+
+def _control(recording: Recording) -> dict[str, float]:
+    spec = recording.spec
+    scalars = [name for name, output in spec.outputs.items() if output.size is None]
+    tracked = [name for name in scalars if name + SETPOINT in spec.channels]
+    absolute, square, worst = (dict.fromkeys(tracked, 0.0) for _ in range(3))
+    counts: Counter[str] = Counter()
+    errors: dict[str, float] = {}
+    final: dict[str, Any] = {}
+    movement = dict.fromkeys(spec.inputs, 0.0)
+    last = {name: channel.initial for name, channel in spec.inputs.items() if spec.simulator}
+    lateness, latency = _Durations(), _Durations()
+    for row in recording.ticks():
+        # Each error stands until the next tick, so the last one adds nothing.
+        for name, error in errors.items():
+            absolute[name] += error * spec.period
+            square[name] += error * error
+            counts[name] += 1
+        seen = row.truth
+        if not seen and row.sample:
+            seen = {n: v for n, v in row.sample["measurements"].items() if row.sample["valid"][n]}
+        final.update(seen)
+        for name in tracked:
+            if name in seen:
+                errors[name] = abs(final[name] - row.applied[name + SETPOINT])
+                worst[name] = max(worst[name], errors[name])
+        for name in movement:
+            if (value := row.applied[name]) is not None:
+                movement[name] += abs(value - last.get(name, value))
+                last[name] = value
+        lateness.add(row.lateness)
+        latency.add(row.latency)
+    found = {}
+    for name in counts:
+        found[f"iae.{name}"] = absolute[name]
+        found[f"rms.{name}"] = math.sqrt(square[name] / counts[name])
+        found[f"max_error.{name}"] = worst[name]
+    found |= {f"final.{name}": final[name] for name in scalars if name in final}
+    found |= {f"final.{name}": value for name, value in last.items()}
+    found |= {f"movement.{name}": value for name, value in movement.items()}
+    return found | lateness.percentiles("lateness") | latency.percentiles("latency")

@@ -1,0 +1,117 @@
+"""The entry point of every child process: `python -m fermloop.node ADDRESS`, with orders on stdin."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from fermloop import _packages
+
+if TYPE_CHECKING:
+    from runtime.bus import Endpoints
+    from runtime.nodes.child import Parent
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def _supervisor(parent: Parent, endpoints: Endpoints) -> NoReturn:
+    from runtime.nodes.supervisor import SupervisorNode
+    from runtime.recording import writer
+    from runtime.spec import RunSpec, from_plain
+
+    spec = from_plain(RunSpec, parent.orders["blueprint"]["spec"])
+    db = writer.connect(Path(parent.orders["recording"]))
+    recorder = writer.Recorder(db, durable=not spec.simulator)
+    node = SupervisorNode(spec, endpoints, recorder)
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: node.end("stopped", "stopped by a signal"))
+    parent.signal_on_death("SIGCONT")
+    parent.watch(
+        on_stop=lambda: node.end("stopped", "stopped by a signal"),
+        on_death=lambda: node.end("failed", "the launcher died"),
+    )
+    status = None
+    try:
+        status = node.run()
+    finally:
+        recorder.close(status or node.core.status())
+        db.close()
+        endpoints.remove()
+    parent.exit(0, status=status, recording=recorder.failure)
+
+
+def _plant(parent: Parent, endpoints: Endpoints) -> NoReturn:
+    from fermloop.assembly import build_plant
+    from fermloop.scenario import Blueprint
+    from runtime.nodes.plant import PlantNode
+
+    blueprint = Blueprint.from_plain(parent.orders["blueprint"])
+    spec = blueprint.spec
+    node, serving = PlantNode(spec, endpoints), threading.Event()
+
+    def leave(grace: float = 0.0) -> None:
+        if spec.simulator and not serving.is_set():
+            os._exit(0)  # it has nothing to make safe
+        node.leave(grace)
+
+    def orphaned() -> None:
+        leave(grace=2.0)  # the supervisor has noticed too, and closes the run in order
+        threading.Event().wait(3.0 if spec.simulator else 2.0 + spec.timeout)
+        endpoints.remove()
+        os._exit(1)  # stuck, and nobody is left to kill it
+
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: leave())
+    parent.signal_on_death("SIGCONT")
+    parent.watch(on_stop=leave, on_death=orphaned)
+    plant = build_plant(blueprint)
+    serving.set()
+    closed = node.serve(plant)
+    if parent.dead:
+        endpoints.remove()
+    parent.exit(0, inputs=closed["inputs"])
+
+
+def _controller(parent: Parent, endpoints: Endpoints) -> NoReturn:
+    parent.signal_on_death("SIGKILL")
+    parent.watch(on_stop=lambda: os._exit(0), on_death=lambda: os._exit(1))
+    from fermloop.assembly import build_controller
+    from fermloop.scenario import Blueprint
+    from runtime.nodes.controller import serve
+    from runtime.spec import ControllerSpec, from_plain
+
+    blueprint = Blueprint.from_plain(parent.orders["blueprint"])
+    spec = from_plain(ControllerSpec, parent.orders["controller"])
+    serve(build_controller(blueprint, spec), endpoints, parent.orders["peer"])
+
+
+def _detached_launcher(parent: Parent) -> NoReturn:
+    from fermloop.running import run_processes
+    from fermloop.scenario import Blueprint
+
+    blueprint = Blueprint.from_plain(parent.orders["blueprint"])
+    run_processes(blueprint, Path(parent.orders["folder"]))
+    parent.exit(0)
+
+
+def main() -> NoReturn:
+    _packages.pin()
+    from runtime.bus import Endpoints
+    from runtime.nodes.child import Parent
+    from runtime.spec import LAUNCHER, PLANT, SUPERVISOR
+
+    parent = Parent()
+    try:
+        if parent.orders["peer"] == LAUNCHER:
+            _detached_launcher(parent)
+        role = {SUPERVISOR: _supervisor, PLANT: _plant}.get(parent.orders["peer"], _controller)
+        role(parent, Endpoints(**parent.orders["endpoints"]))
+    except BaseException as error:
+        parent.crash(error)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""A checked scenario: all that each process needs to build its part, and all that is recorded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+from controllers.settings import Context
+from fermloop.scenario.model import build_system
+from fermloop.scenario.schema import Scenario
+from plant_sim.system import System
+from runtime.contracts import SETPOINT, Variable
+from runtime.recording.reader import Recording
+from runtime.spec import RunSpec, from_plain
+
+
+@dataclass
+class Blueprint:
+    name: str
+    scenario: Scenario
+    """With every default filled in, times in the model's unit and paths absolute."""
+    spec: RunSpec
+    files: dict[str, str] = field(default_factory=dict)
+    """The scenario's text and the model's code. Each controller's spec has its own."""
+
+    @cached_property
+    def system(self) -> System | None:
+        """The model at its nominal parameters."""
+        plant = self.scenario.plant
+        return build_system(plant.model, plant.options, plant.parameters, self.files)
+
+    def context(self, every: int = 1) -> Context:
+        spec, system = self.spec, self.system
+        outputs = {n: Variable(0.0, o.unit, o.description) for n, o in spec.outputs.items()}
+        return Context(
+            period=spec.period * every,
+            outputs=outputs if system is None else system.outputs.variables,
+            limits={name: channel.limits for name, channel in spec.channels.items()},
+            inputs={name: channel.initial for name, channel in spec.inputs.items()},
+            setpoints={n.removesuffix(SETPOINT): c.initial for n, c in spec.setpoints.items()},
+            system=system,
+            initial={} if system is None else system.states.defaults(self.scenario.plant.initial),
+            seed=spec.seed,
+        )
+
+    def to_plain(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "scenario": self.scenario.model_dump(mode="json"),
+            "spec": asdict(self.spec),
+            "files": self.files,
+        }
+
+    @classmethod
+    def from_plain(cls, data: Mapping[str, Any]) -> Blueprint:
+        scenario = Scenario.model_validate(data["scenario"])
+        return cls(data["name"], scenario, from_plain(RunSpec, data["spec"]), data["files"])
+
+    @classmethod
+    def from_recording(cls, recording: Recording) -> Blueprint:
+        scenario = Scenario.model_validate(recording.meta("scenario"))
+        return cls(recording.meta("name"), scenario, recording.spec, recording.files())

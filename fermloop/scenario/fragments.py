@@ -1,0 +1,150 @@
+"""Controllers from outside the scenario: to add to a run, to reload in it, or to replay it with."""
+
+from __future__ import annotations
+
+import threading
+import tomllib
+from collections.abc import Mapping
+from concurrent.futures import Future
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from fermloop.catalogue import anchor
+from fermloop.scenario.blueprint import Blueprint
+from fermloop.scenario.controllers import controller_spec
+from fermloop.scenario.problems import Problems, ScenarioError
+from fermloop.scenario.schema import Table, Treatment
+from fermloop.scenario.source import Source, read_toml
+from fermloop.scenario.units import time_context
+from runtime.contracts import unknown
+from runtime.operator_client import Operator
+from runtime.recording.reader import Recording
+from runtime.spec import ControllerSpec
+
+
+class Fragment(Table):
+    controllers: dict[str, dict[str, Any]] = Field(min_length=1)
+    supervisor: Treatment = Field(default_factory=Treatment)
+
+
+def read_fragment(path: Path, blueprint: Blueprint) -> dict[str, ControllerSpec]:
+    """Raises ScenarioError."""
+    source = read_toml(path)
+    problems = Problems(source.name)
+    try:
+        fragment = Fragment.model_validate(
+            source.data, context=time_context(blueprint.spec.time_unit)
+        )
+    except ValidationError as error:
+        problems.add_all("", error, Fragment, source.data)
+        raise problems.error() from None
+    treatment = fragment.supervisor
+    for table, names in (("every", treatment.every), ("blend", treatment.blend)):
+        for name in names.keys() - fragment.controllers.keys():
+            problems.add(
+                f"supervisor.{table}.{name}", unknown("controller", name, fragment.controllers)
+            )
+    problems.raise_any()
+    return {
+        name: _resolve(name, table, source, blueprint, treatment)
+        for name, table in fragment.controllers.items()
+    }
+
+
+def revised(
+    name: str, old: ControllerSpec, blueprint: Blueprint, overrides: Mapping[str, Any]
+) -> ControllerSpec:
+    """With its code as it is on disk now, any edits to its table, and the overrides."""
+    table = dict(old.settings)
+    source = Source(f"controller {name}", {}, Path.cwd())
+    for path, text in old.files.items():
+        if not path.endswith((".py", ".csv")) and Path(path).is_file():
+            source = read_toml(Path(path))
+            # Only what was edited, so that earlier overrides stand.
+            before, after = _table(tomllib.loads(text), name), _table(source.data, name)
+            if after and before.get("type") != after.get("type"):
+                table = after
+            for key in before.keys() | after.keys() if after else ():
+                if key not in after:
+                    table.pop(key, None)
+                elif before.get(key) != after[key]:
+                    table[key] = after[key]
+    return overridden(name, replace(old, settings=table), source, blueprint, overrides)
+
+
+def overridden(
+    name: str,
+    old: ControllerSpec,
+    source: Source,
+    blueprint: Blueprint,
+    overrides: Mapping[str, Any],
+) -> ControllerSpec:
+    changes = {key.removeprefix(f"controllers.{name}."): v for key, v in overrides.items()}
+    if isinstance(changes.get("type"), str):
+        changes["type"] = anchor(changes["type"], Path.cwd())
+    table = replace(source, data=old.settings).with_overrides(changes).data
+    treatment = Treatment.model_construct(every={name: old.every}, blend={name: old.blend})
+    return _resolve(name, table, source, blueprint, treatment)
+
+
+def additions(run: Path, fragment: Path) -> list[dict[str, Any]]:
+    """The fields of an `add` request for each controller in the file."""
+    with Recording.open(run) as recording:
+        specs = read_fragment(fragment, Blueprint.from_recording(recording))
+    return [{"controller": name, "spec": asdict(spec)} for name, spec in specs.items()]
+
+
+def reloading(
+    run: Path, name: str, fragment: Path | None, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The fields of a `reload` request."""
+    running = Operator(run).status()["controllers"]
+    if name not in running:
+        raise ScenarioError(str(run), [("", unknown("controller", name, running))])
+    with Recording.open(run) as recording:
+        blueprint = Blueprint.from_recording(recording)
+        spec = recording.await_peer(running[name]["peer"]).spec
+    if fragment is not None:
+        specs = read_fragment(fragment, blueprint)
+        if name not in specs:
+            raise ScenarioError(str(fragment), [("", f"has no table [controllers.{name}]")])
+        spec = specs[name]
+    return {"controller": name, "spec": asdict(revised(name, spec, blueprint, overrides))}
+
+
+def _table(data: Mapping[str, Any], name: str) -> dict[str, Any]:
+    tables = data.get("controllers")
+    table = tables.get(name) if isinstance(tables, dict) else None
+    return dict(table) if isinstance(table, dict) else {}
+
+
+def _resolve(
+    name: str, table: Mapping[str, Any], source: Source, blueprint: Blueprint, treatment: Treatment
+) -> ControllerSpec:
+    supervisor = blueprint.scenario.supervisor.model_copy(update=dict(treatment))
+    scenario = blueprint.scenario.model_copy(update={"supervisor": supervisor})
+    problems = Problems(source.name)
+    outcome = Future[ControllerSpec | None]()
+
+    def check() -> None:
+        try:
+            changed = replace(blueprint, scenario=scenario)
+            outcome.set_result(controller_spec(name, table, changed, source.folder, problems))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    # In a thread that can be left behind: importing a user's file may never end.
+    threading.Thread(target=check, daemon=True).start()
+    try:
+        spec = outcome.result(blueprint.spec.start_timeout)
+    except TimeoutError:
+        spec = None
+        problems.add(
+            f"controllers.{name}.type", f"did not load in {blueprint.spec.start_timeout:g} s"
+        )
+    if spec is None:
+        raise problems.error()
+    return replace(spec, files={**spec.files, **source.files})

@@ -1,0 +1,177 @@
+"""From a scenario's data to a blueprint, finding every problem on the way."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from fermloop.catalogue import anchor
+from fermloop.scenario import signals
+from fermloop.scenario.blueprint import Blueprint
+from fermloop.scenario.controllers import check_roles, controller_spec, prepared
+from fermloop.scenario.events import Events
+from fermloop.scenario.model import build_system, try_once, under
+from fermloop.scenario.problems import Problems
+from fermloop.scenario.schema import Scenario
+from fermloop.scenario.source import Source, read_scenario
+from fermloop.scenario.units import SECONDS, time_context
+from plant_sim.system import System
+from runtime.contracts import unknown
+from runtime.spec import EventSpec, RunSpec
+
+SHORTEST_WALL_PERIOD = 1e-4
+VIRTUAL_WALL_PERIOD = 0.01  # for the faults and back-offs of an in-process run at "max"
+MAX_TICKS = 10**12
+
+# Stand in for required keys that are wrong, so that the rest can still be checked.
+_STAND_INS = {"period": 1e-3, "min": -1e300, "max": 1e300, "safe": "hold"}
+
+
+def load_blueprint(
+    scenario: str | Path | Source,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    in_process: bool = False,
+    prepare: bool = True,
+) -> Blueprint:
+    """Raises ScenarioError. Without `prepare`, controllers that plan ahead do not."""
+    source = scenario if isinstance(scenario, Source) else read_scenario(scenario)
+    source = source.with_overrides(overrides or {})
+    problems = Problems(source.name)
+    system = _load_model(source, problems)
+    checked = _validate(source, system.model.time_unit if system else "h", problems)
+    if system is None or checked is None:
+        raise problems.error()
+
+    spec = _run_spec(checked, system, in_process, problems)
+    blueprint = Blueprint(source.name, checked, spec, source.files)
+    blueprint.system = _check_plant(checked, system, spec, problems)
+    if any(key.startswith("plant.initial") for key, _ in problems.found):
+        blueprint.scenario = checked.model_copy(
+            update={"plant": checked.plant.model_copy(update={"initial": {}})}
+        )
+    _add_controllers(blueprint, source, problems)
+    events = Events(blueprint, source.folder, problems).specs()
+    problems.raise_any()
+
+    for name in spec.active if prepare else ():
+        with problems.within(f"controllers.{name}"):
+            blueprint, until = prepared(blueprint, name)
+            if until is not None:
+                signals.check_condition("", until, spec)
+                events += (EventSpec(({"type": "stop"},), when=until),)
+    problems.raise_any()
+    blueprint.spec = replace(blueprint.spec, events=events)
+    return blueprint
+
+
+def _load_model(source: Source, problems: Problems) -> System | None:
+    """Before all else, since times are read in the model's unit."""
+    plant = source.data.get("plant")
+    if isinstance(plant, dict) and isinstance(plant.get("model"), str):
+        plant["model"] = anchor(plant["model"], source.folder)
+        options = plant.get("options")
+        with problems.within("plant"):
+            options = options if isinstance(options, dict) else {}
+            return build_system(plant["model"], options, {}, source.files)
+    return None
+
+
+def _validate(source: Source, unit: str, problems: Problems) -> Scenario | None:
+    data = copy.deepcopy(source.data)
+    for report in (problems, Problems(""), Problems("")):
+        try:
+            return Scenario.model_validate(data, context=time_context(unit))
+        except ValidationError as error:
+            places = report.add_all("", error, Scenario, data)
+        for place in places:
+            with suppress(LookupError, TypeError, AttributeError, ValueError):
+                *path, key = place
+                table: Any = data
+                for part in path:
+                    table = table[part]
+                if key in table:
+                    table.pop(key)
+                elif key in _STAND_INS:
+                    table[key] = _STAND_INS[str(key)]
+    return None
+
+
+def _run_spec(scenario: Scenario, system: System, in_process: bool, problems: Problems) -> RunSpec:
+    run, supervisor, unit = scenario.run, scenario.supervisor, system.model.time_unit
+    if run.time_unit and SECONDS[run.time_unit] != SECONDS[unit]:
+        problems.add("run.time_unit", f"the model's is {unit!r}; remove this key")
+    if (run.duration or 0) / run.period > MAX_TICKS:
+        problems.add("run.duration", f"is more than {MAX_TICKS:.0e} periods")
+        problems.raise_any()
+    speed = run.speed or (1.0 if run.duration is None else "max")
+    wall = None if speed == "max" else run.period * SECONDS[unit] / speed
+    period_sound = all(key != "run.period" for key, _ in problems.found)
+    if wall is not None and wall < SHORTEST_WALL_PERIOD and not in_process and period_sound:
+        problems.add("run.speed", f'leaves {wall:.2g} s for each tick; lower it, or use "max"')
+    slowest = max(supervisor.every.values(), default=1)
+    patience = run.timeout if wall is None else max(5.0, 20 * wall * slowest)
+    outputs = signals.output_specs(scenario, system.outputs.variables, problems)
+    channels = signals.input_specs(scenario, system.inputs.variables, problems)
+    spec = RunSpec(
+        period=run.period,
+        duration=run.duration,
+        time_unit=unit,
+        seed=run.seed,
+        mode="in-process" if in_process else "lockstep" if wall is None else "paced",
+        wall_period=(wall or VIRTUAL_WALL_PERIOD) if in_process else wall,
+        deadline=run.deadline,
+        timeout=run.timeout,
+        start_timeout=run.start_timeout,
+        hang_timeout=supervisor.hang_timeout or patience,
+        watchdog=supervisor.watchdog,
+        max_misses=supervisor.max_misses,
+        ride_out=supervisor.ride_out,
+        max_restarts=supervisor.max_restarts,
+        active=tuple(supervisor.active),
+        fallback=tuple(supervisor.fallback),
+        outputs=outputs,
+        channels=channels | signals.setpoint_specs(scenario, outputs, problems),
+    )
+    return replace(
+        spec,
+        interlocks=signals.interlock_specs(scenario, spec, problems),
+        alarms=signals.alarm_specs(scenario, spec, problems),
+    )
+
+
+def _check_plant(scenario: Scenario, system: System, spec: RunSpec, problems: Problems) -> System:
+    """Returns the system at the scenario's parameters."""
+    plant = scenario.plant
+    for table in ("mismatch", "parameters"):
+        for name, value in getattr(plant, table).items():
+            with problems.within("plant"), under(table):
+                changed = system.with_parameters({name: value})
+                system = changed if table == "parameters" else system
+    with problems.within("plant"):
+        try_once(system, plant.initial, {name: c.initial for name, c in spec.inputs.items()})
+    return system
+
+
+def _add_controllers(blueprint: Blueprint, source: Source, problems: Problems) -> None:
+    scenario, specs = blueprint.scenario, {}
+    origin = {
+        path: text for path, text in source.files.items() if not path.endswith((".py", ".csv"))
+    }
+    for name, table in scenario.controllers.items():
+        if spec := controller_spec(name, table, blueprint, source.folder, problems):
+            # With the file that its table came from, so that a reload can tell what was edited.
+            specs[name] = replace(spec, files={**spec.files, **origin})
+    blueprint.spec = replace(blueprint.spec, controllers=specs)
+    check_roles(blueprint.spec, scenario.controllers, problems)
+    names = [*scenario.controllers, *(name for event in scenario.events for name in event.add)]
+    for table in ("every", "blend"):
+        for name in getattr(scenario.supervisor, table):
+            if name not in names:
+                problems.add(f"supervisor.{table}.{name}", unknown("controller", name, names))

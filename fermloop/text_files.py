@@ -1,0 +1,41 @@
+"""The one place where users' text files are read and decoded."""
+
+from __future__ import annotations
+
+import codecs
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, max_bytes: int, legacy: str | None = None) -> str:
+    """With plain newlines. `legacy` is the encoding to try after UTF-8. Raises ValueError."""
+    try:
+        if path.exists() and not path.is_file():
+            raise ValueError("is not a file")
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise ValueError(f"cannot be read: {error.strerror}") from None
+    if len(data) > max_bytes:
+        raise ValueError(f"is larger than the limit of {max_bytes / 2**20:g} MiB")
+    return _decode(data, legacy).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, legacy: str | None) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if legacy and encoding is None:
+            return data.decode(legacy, errors="replace")
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not {error.encoding.upper()}; save it as UTF-8") from None

@@ -1,0 +1,50 @@
+"""The plant's process."""
+
+from __future__ import annotations
+
+import gc
+import math
+import time
+
+from runtime.bus import Endpoints, Link
+from runtime.contracts import Plant
+from runtime.nodes.controller import HELLO_SECONDS
+from runtime.nodes.pulse import Pulse
+from runtime.plant_host import PlantHost
+from runtime.spec import PLANT, RunSpec
+from runtime.wire import Message
+
+
+class PlantNode:
+    def __init__(self, spec: RunSpec, endpoints: Endpoints) -> None:
+        self.spec, self.endpoints = spec, endpoints
+        self._leave_at = math.inf
+
+    def leave(self, seconds: float = 0.0) -> None:
+        """Make the plant safe and return from `serve`, by then at the latest. For any thread."""
+        self._leave_at = min(self._leave_at, time.monotonic() + seconds)
+
+    def serve(self, plant: Plant) -> Message:
+        """Until the run closes. Returns the `closed` message, with the safe values confirmed."""
+        host = PlantHost(plant, self.spec)
+        link = Link(self.endpoints, PLANT)
+        try:
+            self._loop(host, link)
+        finally:
+            if host.closed is None:
+                link.send(host.close())
+            link.close()
+        return host.close()
+
+    def _loop(self, host: PlantHost, link: Link) -> None:
+        pulse = Pulse(self.endpoints, PLANT)
+        gc.freeze()
+        while time.monotonic() < self._leave_at and link.join(HELLO_SECONDS) is None:
+            pass
+        while host.closed is None and (now := time.monotonic()) < self._leave_at:
+            host.hear(pulse.heard)
+            for message in link.receive(min(host.watch(now), self._leave_at) - time.monotonic()):
+                for reply in host.handle(message, time.monotonic()):
+                    link.send(reply)
+                if host.closed:
+                    break

@@ -1,0 +1,31 @@
+"""Answers heartbeats on an asyncio loop of its own, whatever the process's main thread is doing."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import threading
+import time
+
+from runtime.bus import Endpoints, Link
+from runtime.wire import EVERYONE
+
+
+class Pulse:
+    def __init__(self, endpoints: Endpoints, address: str) -> None:
+        self.heard = -math.inf
+        """When the last heartbeat came, on the monotonic clock."""
+        self._endpoints, self._address = endpoints, address
+        threading.Thread(target=self._run, name="pulse", daemon=True).start()
+
+    def _run(self) -> None:
+        loop = asyncio.SelectorEventLoop()  # the only kind with add_reader on Windows
+        link = Link(self._endpoints, self._address, listen_to=EVERYONE)
+        loop.add_reader(link.down.fileno(), self._answer, link)
+        loop.call_soon(self._answer, link)
+        loop.run_forever()
+
+    def _answer(self, link: Link) -> None:
+        if list(link.receive()):
+            self.heard = time.monotonic()
+            link.send({"type": "alive"})

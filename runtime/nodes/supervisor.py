@@ -1,0 +1,121 @@
+"""The supervisor's process: the core on an asyncio loop, with real sockets and the real clock."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import math
+import os
+import selectors
+import time
+from collections.abc import Callable
+from typing import Any, cast
+
+from runtime.bus import Endpoints, Hub, readable
+from runtime.recording.writer import Recorder
+from runtime.spec import RunSpec
+from runtime.supervisor import Supervisor
+from runtime.wire import EVERYONE, Message, WireError
+
+BATCH = 200  # messages between looks at the clock, so that a flood cannot starve a tick
+STALL_SECONDS = 1.0
+
+
+class SupervisorNode:
+    def __init__(self, spec: RunSpec, endpoints: Endpoints, recorder: Recorder) -> None:
+        self.spec, self.recorder = spec, recorder
+        # select() takes microseconds, where epoll rounds each wait up to a millisecond.
+        self.loop = asyncio.SelectorEventLoop(selectors.SelectSelector())
+        self.hub = Hub(endpoints)
+        self.core = Supervisor(spec, time.monotonic(), os.getpid())
+        self._timer: asyncio.TimerHandle | None = None
+        self._armed_for = math.inf
+        self._awake = time.monotonic()
+        self._crash: BaseException | None = None
+
+    def end(self, state: str, reason: str) -> None:
+        """For any thread, and for signal handlers."""
+        self.loop.call_soon_threadsafe(self._turn, lambda: self.core.end(state, reason))
+
+    def run(self) -> Message:
+        """Until the run has ended. Returns its final status."""
+        self.loop.set_exception_handler(self._crashed)
+        self.loop.add_reader(self.hub.up.fileno(), self._turn)
+        self.loop.add_reader(self.hub.operator.fileno(), self._turn, self._serve_operators)
+        self.loop.call_soon(self._beat)
+        gc.freeze()
+        try:
+            self.loop.run_forever()
+        finally:
+            self.hub.close()
+        if self._crash:
+            raise self._crash
+        return self.core.status()
+
+    def _crashed(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # A supervisor in doubt must fall silent, so that the plant goes safe.
+        self._crash = context.get("exception") or RuntimeError(context["message"])
+        loop.stop()
+
+    def _beat(self) -> None:
+        self.hub.send(EVERYONE, {"type": "heartbeat"})
+        self.loop.call_later(self.spec.heartbeat, self._beat)
+        self._turn(self._serve_operators)
+        self.recorder.follow(self.core)
+
+    def _ring(self) -> None:
+        self._armed_for = math.inf
+        self._turn()
+
+    def _turn(self, action: Callable[[], None] | None = None) -> None:
+        """Messages first, then the clock: an answer that is already here is not late."""
+        core, now = self.core, time.monotonic()
+        if core.ended:
+            return
+        if now - self._awake > STALL_SECONDS:
+            core.stalled(now)
+        self._awake = now
+        for _ in range(BATCH):
+            if not readable(self.hub.up):
+                break
+            try:
+                sender, message = self.hub.receive()
+            except WireError as error:
+                core.tally.ignore(f"a frame: {error}")
+            else:
+                core.receive(sender, message, time.monotonic())
+                self._flush()
+        else:
+            self.loop.call_soon(self._turn)  # the socket signals only when it turns readable
+        core.out.now = now = time.monotonic()
+        if action or now >= core.wake:
+            if action:
+                action()
+            core.poll(time.monotonic())
+        self._flush()
+        if core.ended:
+            self.loop.stop()
+        elif core.wake < self._armed_for:  # waking too early is harmless, and saves re-arming
+            if self._timer:
+                self._timer.cancel()
+            self._armed_for = core.wake
+            self._timer = self.loop.call_at(core.wake, self._ring)
+
+    def _serve_operators(self) -> None:
+        # One at a time, so that ticks go on between requests.
+        if readable(self.hub.operator):
+            self.core.operate(*self.hub.receive_request(), time.monotonic())
+            self.loop.call_soon(self._turn, self._serve_operators)
+
+    def _flush(self) -> None:
+        out = self.core.out
+        for address, message in out.messages:
+            self.hub.send(address, message)
+        out.messages.clear()
+        for route, reply in out.replies:
+            self.hub.reply(cast(list[bytes], route), reply)
+            self.loop.call_soon(self._turn, self._serve_operators)  # sending can eat a signal
+        out.replies.clear()
+        if out.records:
+            self.recorder.add(out.records, time.monotonic())
+            out.records.clear()

@@ -1,0 +1,1 @@
+"""The recording of a run: one SQLite file. See docs/recording.md."""

@@ -1,0 +1,155 @@
+"""Reads a recording, while its run goes on or after it. Rows are streamed, so memory stays flat."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from time import sleep
+from typing import Any, Self
+
+from runtime.limits import Intervention
+from runtime.recording.schema import APPLICATION_ID, FILE_NAME, FORMAT
+from runtime.records import Event, PeerRecord, ProposalRecord, TickRecord
+from runtime.spec import ControllerSpec, RunSpec, from_plain
+from runtime.wire import Message, unpack
+
+
+class RecordingError(Exception):
+    """There is no recording here that this version can read."""
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    uri = path.resolve().as_uri()
+    db = sqlite3.connect(f"{uri}?mode=rw", uri=True, timeout=5.0, check_same_thread=False)
+    try:
+        db.execute("PRAGMA query_only = ON")
+        db.execute("PRAGMA user_version")
+        db.execute("SELECT count(*) FROM sqlite_master")
+    except sqlite3.Error as error:
+        db.close()
+        if not isinstance(error, sqlite3.OperationalError) or Path(f"{path}-wal").exists():
+            raise
+        # WAL needs a folder that it can write to; a finished run in an archive has no use for it.
+        return sqlite3.connect(f"{uri}?immutable=1", uri=True, check_same_thread=False)
+    return db
+
+
+class Recording:
+    def __init__(self, db: sqlite3.Connection, folder: Path | None = None) -> None:
+        self.db, self.folder = db, folder
+
+    @classmethod
+    def open(cls, run: str | Path) -> Self:
+        """`run` is a run's folder, or the SQLite file in it."""
+        path = Path(run) / FILE_NAME if Path(run).is_dir() else Path(run)
+        if not path.is_file():
+            raise RecordingError(f"{run}: not a run's folder (it has no {FILE_NAME})")
+        try:
+            db = _connect(path)
+        except sqlite3.Error as error:
+            raise RecordingError(f"{path}: cannot be read as a recording: {error}") from None
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        ours = db.execute("PRAGMA application_id").fetchone() == (APPLICATION_ID,)
+        if not ours or version > FORMAT:
+            db.close()
+            newer = f"recording format {version} is newer than this fermloop's {FORMAT}; upgrade it"
+            raise RecordingError(f"{path}: {newer if ours else 'not a fermloop recording'}")
+        return cls(db, path.parent)
+
+    def close(self) -> None:
+        self.db.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Reads within see the run at one instant."""
+        self.db.execute("SAVEPOINT snapshot")
+        try:
+            yield
+        finally:
+            self.db.execute("RELEASE snapshot")
+
+    def meta(self, key: str) -> Any:
+        found = self.db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+        return json.loads(found[0]) if found else None
+
+    @cached_property
+    def spec(self) -> RunSpec:
+        return from_plain(RunSpec, self.meta("spec"))
+
+    def files(self, peer: str = "") -> dict[str, str]:
+        """The user's files as a controller's process had them, or as the scenario had."""
+        return dict(self.db.execute("SELECT path, content FROM files WHERE peer = ?", (peer,)))
+
+    def peers(self) -> list[PeerRecord]:
+        rows = self.db.execute("SELECT peer, tick, spec FROM peers ORDER BY rowid").fetchall()
+        return [
+            PeerRecord(
+                peer,
+                tick,
+                replace(from_plain(ControllerSpec, json.loads(spec)), files=self.files(peer)),
+            )
+            for peer, tick, spec in rows
+        ]
+
+    def await_peer(self, peer: str) -> PeerRecord:
+        """One that a live run has named. Its record follows within a moment."""
+        for _ in range(100):
+            if found := [record for record in self.peers() if record.peer == peer]:
+                return found[0]
+            sleep(0.05)
+        raise RecordingError(f"{self.folder}: the settings of {peer} are not on record")
+
+    def ticks(self, start: int = 0) -> Iterator[TickRecord]:
+        """Without their interventions, which `interventions` gives."""
+        query = "SELECT * FROM ticks WHERE tick >= ? ORDER BY tick"
+        for tick, time, utc, lateness, latency, sample, command in self.db.execute(query, (start,)):
+            applied, owners, truth = unpack(command)
+            sample = sample and unpack(sample)
+            yield TickRecord(tick, time, utc, sample, applied, owners, truth, (), lateness, latency)
+
+    def sample(self, tick: int | None) -> Message | None:
+        found = self.db.execute("SELECT sample FROM ticks WHERE tick = ?", (tick,)).fetchone()
+        return unpack(found[0]) if found and found[0] else None
+
+    def proposals(self, start: int = 0, peer: str | None = None) -> Iterator[ProposalRecord]:
+        query = "SELECT * FROM proposals WHERE tick >= ? AND peer = coalesce(?, peer) ORDER BY tick"
+        for row in self.db.execute(query, (start, peer)):
+            tick, sender, previous, status, elapsed, latency, error, answer = row
+            values, notes = unpack(answer)
+            yield ProposalRecord(
+                tick, sender, previous, status, values, error, notes, elapsed, latency
+            )
+
+    def exchanges(self, start: int = 0) -> Iterator[tuple[TickRecord, list[ProposalRecord]]]:
+        """Each tick with the answers to its sample."""
+        proposals = self.proposals(start)
+        pending = next(proposals, None)
+        for row in self.ticks(start):
+            answers = []
+            while pending is not None and pending.tick <= row.tick:
+                if pending.tick == row.tick:
+                    answers.append(pending)
+                pending = next(proposals, None)
+            yield row, answers
+
+    def interventions(self, start: int = 0) -> Iterator[tuple[int, Intervention]]:
+        query = "SELECT * FROM interventions WHERE tick >= ? ORDER BY tick"
+        for tick, *intervention in self.db.execute(query, (start,)):
+            yield tick, Intervention(*intervention)
+
+    def events(self, skip: int = 0) -> Iterator[Event]:
+        """In the order in which they happened, after the first `skip`."""
+        query = "SELECT * FROM events WHERE rowid > ? ORDER BY rowid"
+        for tick, time, utc, kind, level, message, data in self.db.execute(query, (skip,)):
+            yield Event(tick, time, kind, level, message, json.loads(data), utc)

@@ -1,0 +1,162 @@
+"""A run as the runtime sees it: plain data, already checked, with every default filled in."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any, Literal, TypeVar
+
+from pydantic import TypeAdapter
+
+from runtime.contracts import SETPOINT, Axis, Limits
+
+PLANT = "plant"
+SUPERVISOR = "supervisor"
+LAUNCHER = "launcher"
+
+# What decides an input when no controller does.
+HOLD = "hold"
+SAFE = "safe"
+MANUAL = "manual"
+INTERLOCK = "interlock"
+EXTERNAL = "external"
+
+Mode = Literal["paced", "lockstep", "in-process"]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class OutputSpec:
+    unit: str = ""
+    description: str = ""
+    size: int | None = None
+    axis: Axis | None = None
+    max_age: float = math.inf
+
+
+@dataclass(frozen=True)
+class ChannelSpec:
+    """Something that has an owner: an input, or a setpoint."""
+
+    initial: float
+    limits: Limits
+    """Binds controllers and manual values."""
+    range: Limits
+    """Binds interlocks and safe values."""
+    safe: float | None = None
+    """None holds the value in force."""
+    unit: str = ""
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class ControllerSpec:
+    drives: tuple[str, ...]
+    measures: tuple[str, ...] = ()
+    every: int = 1
+    blend: float = 0.0
+    remote: bool = False
+    """It joins by itself: the launcher neither starts nor kills it."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Its table in the scenario. The runtime only carries and records it, as it does `files`."""
+    files: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class InterlockSpec:
+    name: str
+    when: str
+    inputs: dict[str, float]
+    latch: bool = False
+
+
+@dataclass(frozen=True)
+class AlarmSpec:
+    min: float = -math.inf
+    max: float = math.inf
+
+
+@dataclass(frozen=True)
+class EventSpec:
+    """Actions, in the form of operator requests, to take once: at a time or on a condition."""
+
+    actions: tuple[dict[str, Any], ...]
+    at: float | None = None
+    when: str | None = None
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    period: float
+    outputs: dict[str, OutputSpec]
+    channels: dict[str, ChannelSpec]
+    """Ordered so that an input comes after those that its limits name."""
+    controllers: dict[str, ControllerSpec] = field(default_factory=dict)
+    active: tuple[str, ...] = ()
+    fallback: tuple[str, ...] = ()
+    interlocks: tuple[InterlockSpec, ...] = ()
+    alarms: dict[str, AlarmSpec] = field(default_factory=dict)
+    events: tuple[EventSpec, ...] = ()
+    duration: float | None = None
+    time_unit: str = "h"
+    seed: int = 0
+    mode: Mode = "lockstep"
+    wall_period: float | None = None
+    """Seconds between ticks; None in lockstep. An in-process run keeps them on a virtual clock."""
+    deadline: float = 0.8
+    timeout: float = 10.0
+    start_timeout: float = 60.0
+    hang_timeout: float = 10.0
+    watchdog: float = 2.0
+    max_misses: int = 3
+    ride_out: int = 3
+    max_restarts: int = 5
+    simulator: bool = True
+    """False for a device: it cannot pause, and a write counts only once it is confirmed."""
+    armed: bool = True
+    """False when something else drives the plant, and we only watch."""
+
+    @cached_property
+    def inputs(self) -> dict[str, ChannelSpec]:
+        return {n: channel for n, channel in self.channels.items() if not n.endswith(SETPOINT)}
+
+    @cached_property
+    def setpoints(self) -> dict[str, ChannelSpec]:
+        return {n: channel for n, channel in self.channels.items() if n.endswith(SETPOINT)}
+
+    @cached_property
+    def last_tick(self) -> int | None:
+        return None if self.duration is None else self.tick_at(self.duration)
+
+    @property
+    def heartbeat(self) -> float:
+        """Seconds between heartbeats: several must be lost before the watchdog trips."""
+        return min(self.watchdog / 8, 0.25)
+
+    def time_of(self, tick: int) -> float:
+        return float(f"{tick * self.period:.15g}")  # 0.3, not 0.30000000000000004
+
+    def tick_at(self, time: float) -> int:
+        """The first tick at or after this time."""
+        return math.ceil(time / self.period - 1e-6)
+
+
+def peer_of(name: str, instance: int) -> str:
+    """The address of one process of a controller. Each restart or reload gets a new one."""
+    return f"{name}#{instance}"
+
+
+def name_of(peer: str) -> str:
+    return peer.partition("#")[0]
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def from_plain(kind: type[T], data: object) -> T:
+    """The reverse of `dataclasses.asdict`. Raises ValueError if the data do not fit."""
+    built: T = _adapter(kind).validate_python(data)
+    return built

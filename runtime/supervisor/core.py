@@ -1,0 +1,325 @@
+"""The tick, as a state machine.
+
+STARTING → WAITING → READING → DECIDING → SETTLING → WAITING → …, and from any of them to
+CLOSING → ENDED. A phase ends when what it waits for has come, or when the clock reaches `_due`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from runtime.contracts import SETPOINT
+from runtime.limits import Intervention, Request, settle
+from runtime.records import Level, TickRecord
+from runtime.spec import EXTERNAL, HOLD, INTERLOCK, MANUAL, PLANT, SAFE, RunSpec
+from runtime.supervisor.exchange import Exchange
+from runtime.supervisor.guards import Alarms, Interlocks
+from runtime.supervisor.inbox import deliver
+from runtime.supervisor.measurements import Measurements, table
+from runtime.supervisor.operations import Operations
+from runtime.supervisor.outbox import Outbox
+from runtime.supervisor.ownership import Ownership
+from runtime.supervisor.pacer import Pacer
+from runtime.supervisor.plant_link import PlantLink
+from runtime.supervisor.roster import Roster
+from runtime.supervisor.schedule import Schedule
+from runtime.supervisor.status import status
+from runtime.supervisor.tally import UNSAFE, Outcome, Tally
+from runtime.wire import Message, is_count
+
+GRACE = 0.5  # seconds: for the tick under way when a run is stopped, and for peers after a stall
+
+
+class Supervisor:
+    """Call `receive`, `operate` or `poll`; then empty `out`, and poll again by `wake`."""
+
+    def __init__(self, spec: RunSpec, now: float, pid: int | None = None) -> None:
+        self.spec, self.pid = spec, pid
+        self.out = out = Outbox(spec, now)
+        self.pacer = Pacer(spec)
+        self.tally = Tally(out)
+        self.outcome = Outcome()
+        self.alarms = Alarms(spec, out)
+        self.interlocks = Interlocks(spec, out)
+        self.measurements = Measurements(spec, out)
+        self.plant = PlantLink(spec, self.alarms, out)
+        self.roster = Roster(spec, out, lambda name: self.ownership.vacate(name))
+        self.ownership: Ownership = Ownership(spec, self.roster, out)
+        self.exchange = Exchange(spec, self.roster, out)
+        self.schedule = Schedule(spec)
+        self.operations = Operations(self)
+        self.started = False
+        self._phase: Callable[[], None] = self._starting
+        self._due = now + spec.start_timeout
+        self._row = TickRecord(0, 0.0, now, None, {}, {})
+        self._overrun = range(0)
+        owners = self.ownership.owners()
+        self._requests = {n: Request(c.initial, owners[n]) for n, c in spec.channels.items()}
+
+    @property
+    def ended(self) -> bool:
+        return self._phase == self._ended
+
+    @property
+    def state(self) -> str:
+        if self.ended:
+            return self.outcome.state
+        return "paused" if self.pacer.paused else "running" if self.started else "starting"
+
+    @property
+    def wake(self) -> float:
+        return min(self._due, self.out.next_timer)
+
+    def status(self) -> Message:
+        return status(self)
+
+    def owners(self) -> dict[str, str]:
+        forced = self.interlocks.forced if self.spec.armed else ()
+        return self.ownership.owners() | dict.fromkeys(forced, INTERLOCK)
+
+    def receive(self, sender: str, message: Message, now: float) -> None:
+        self.out.now = now
+        if not deliver(self, sender, message):
+            self.tally.ignore(f"{message['type'][:40]!r} from {sender!r}")
+        self._advance()
+
+    def operate(self, token: object, request: Message, now: float) -> None:
+        """Take an operator's request. Its one reply carries the same token."""
+        self.out.now = now
+        if request["type"] == "status":
+            self.out.replies.append((token, {"type": "reply", "ok": True, "status": status(self)}))
+        else:
+            self.operations.request(token, request)
+            self._advance()
+
+    def poll(self, now: float) -> None:
+        self.out.now = now
+        self.out.run_timers()
+        self._advance()
+
+    def stalled(self, now: float) -> None:
+        """This process did not run for a while. Its peers may not have either: give them time."""
+        if self.pacer.period is None or self._phase not in (self._deciding, self._settling):
+            self._due = max(self._due, now + GRACE)
+
+    def end(self, state: str, reason: str, exit_code: int = 1) -> None:
+        """Bring the run to its close. A failure outranks an end that was already under way."""
+        outcome = self.outcome
+        if not outcome.state:
+            self.out.clear_timers()
+            if self._phase == self._deciding:
+                self._due = min(self._due, self.out.now + GRACE)
+        if not outcome.state or (state == "failed" and outcome.state != state):
+            outcome.state, outcome.reason = state, reason
+            outcome.exit_code = exit_code if state == "failed" else 0
+
+    def _advance(self) -> None:
+        phase = None
+        while phase != self._phase:
+            phase = self._phase
+            phase()
+
+    def _enter(self, phase: Callable[[], None], seconds: float) -> None:
+        self._phase, self._due = phase, self.out.now + seconds
+
+    def _starting(self) -> None:
+        waiting = [m for m in self.roster.members.values() if m.state == "starting"]
+        needed = [m.name for m in waiting if m.name in self.spec.active + self.spec.fallback]
+        needed += [] if self.plant.ready else ["the plant"]
+        overdue = self.out.now >= self._due
+        if needed and overdue:
+            seconds = self.spec.start_timeout
+            self.end("failed", f"{', '.join(needed)} did not start within {seconds:g} s")
+        if self.outcome.state:
+            self._close()
+        elif overdue or not (needed or any(not m.spec.remote for m in waiting)):
+            for member in waiting:
+                self.roster.give_up_on_start(member)
+            self.started = True
+            self.out.event("start", "the run starts")
+            self.pacer.start(self.out.now)
+            self._enter(self._waiting, 0.0)
+
+    def _waiting(self) -> None:
+        now, pacer = self.out.now, self.pacer
+        if pacer.finished:
+            self.end("finished", "reached its end")
+        if self.outcome.state:
+            self._close()
+            return
+        if pacer.period is not None or pacer.paused:
+            self._due = pacer.due
+        elif not any(trial.member.state == "starting" for trial in self.roster.trials.values()):
+            self._due = now  # lockstep waits only for a newcomer
+        if now >= self._due:
+            tick, self._overrun = pacer.begin(now)
+            self.out.tick = tick
+            self._row = TickRecord(tick, self.spec.time_of(tick), now, None, {}, {})
+            if self.spec.mode == "paced":
+                self._row.lateness = now - pacer.time_of(tick)
+            self.plant.confirm(None)
+            self.operations.take(self.schedule.before_reading(tick))
+            self.plant.read(tick)
+            self._enter(self._reading, self.spec.timeout)
+
+    def _reading(self) -> None:
+        if self.out.now >= self._due:
+            self.end("failed", f"the plant did not answer in {self.spec.timeout:g} s (run.timeout)")
+        if self.outcome.state:
+            self.out.tick = max(self._overrun.start - 1, 0)  # the last tick on record
+            self._close()
+
+    def measured(self, message: Message) -> None:
+        """The plant's measurement has come: take what is due, and send the sample."""
+        spec, row, plant = self.spec, self._row, self.plant
+        if self._phase != self._reading or message.get("tick") != row.tick:
+            return
+        self._account_for_gap(message)
+        sample = self.measurements.update(message, row.time)
+        signals, invalid = (
+            {**sample["measurements"], **plant.applied, "time": row.time},
+            self.measurements.invalid,
+        )
+        self.interlocks.update(signals, invalid)
+        self.alarms.update(signals, invalid)
+        self.roster.conclude_trials()
+        self.operations.take(self.schedule.before_sample(row.tick, signals, invalid))
+        self.operations.take_queued()
+
+        # Setpoints are settled before the sample, so that a change due now is in it.
+        asked = {name: self._requests[name] for name in spec.setpoints}
+        for name, value in self.ownership.manual.items():
+            if value is not None and name in asked:
+                asked[name] = Request(value, MANUAL)
+        setpoints, row.interventions = settle(spec.setpoints, asked, plant.applied, spec.period)
+        plant.applied = {**plant.applied, **setpoints}
+        row.owners = {name: request.owner for name, request in asked.items()}
+        row.truth = table(message, "truth")
+        row.sample = sample | {
+            "type": "sample",
+            "tick": row.tick,
+            "time": row.time,
+            "setpoints": {n.removesuffix(SETPOINT): value for n, value in setpoints.items()},
+            "applied": plant.applied,
+            "in_charge": self.ownership.in_charge(),
+        }
+        self.exchange.open(row.sample, self.measurements)
+        period = self.pacer.period
+        self._enter(self._deciding, spec.timeout if period is None else spec.deadline * period)
+
+    def _account_for_gap(self, message: Message) -> None:
+        """Put overrun ticks on record, now that the plant has said what it did meanwhile."""
+        held, tripped = self.plant.applied, message.get("watchdog")
+        self.plant.take_inputs(message)
+        if self._overrun:
+            self.tally.overrun(self._overrun)
+            holds = self._holds()
+            safe = holds | dict.fromkeys(self.spec.inputs, SAFE)
+            for tick in self._overrun:
+                row = TickRecord(
+                    tick, self.spec.time_of(tick), self.pacer.time_of(tick), None, held, holds
+                )
+                if is_count(tripped) and tick >= tripped:
+                    row.applied, row.owners = self.plant.applied, safe
+                self.out.records.append(row)
+        if is_count(tripped):
+            news = f"the plant heard no supervisor, and went to its safe values at tick {tripped}"
+            self.out.event("watchdog", news, "alarm", tick=tripped)
+
+    def _holds(self) -> dict[str, str]:
+        kept = (SAFE, MANUAL, INTERLOCK, EXTERNAL)
+        return {name: owner if owner in kept else HOLD for name, owner in self.owners().items()}
+
+    def _deciding(self) -> None:
+        now, period, row = self.out.now, self.pacer.period, self._row
+        overdue = now >= self._due
+        # A command that is more than a period late would belong to another tick.
+        stalled = period is not None and now > self._due + period
+        if stalled or (overdue and self.outcome.state):
+            if stalled:
+                self.tally.overrun(range(row.tick, row.tick + 1))
+            self._hold()
+            self._phase = self._settling
+            return
+        if overdue:
+            self.exchange.expire()
+        # In a paced run, the plant does not wait for shadows.
+        if self.exchange.complete or (period is not None and self.ownership.can_decide()):
+            self._command()
+            self._phase = self._settling
+
+    def _hold(self) -> None:
+        """Close the tick under way with no command."""
+        row = self._row
+        self.exchange.abandon()
+        row.applied, row.owners = self.plant.applied, {**self._holds(), **row.owners}
+        self.out.records.append(row)
+
+    def _command(self) -> None:
+        spec, row, members = self.spec, self._row, self.roster.members
+        holders = {seat.holder for seat in self.ownership.seats if seat.holder}
+        self.tally.missed += sum(members[name].offer is None for name in holders)
+        self._requests = requests = self.ownership.decide(self.plant.applied, row.time)
+        interventions = list(row.interventions)
+        for name, value in self.interlocks.forced.items() if spec.armed else ():
+            if requests[name].value != value:
+                interventions.append(Intervention(name, INTERLOCK, requests[name].value, value))
+            requests[name] = Request(value, INTERLOCK)
+        inputs, limited = settle(spec.inputs, requests, self.plant.applied, spec.period)
+        row.interventions = interventions + limited
+        row.owners = {**{name: requests[name].owner for name in inputs}, **row.owners}
+        if spec.mode != "in-process":
+            row.latency = self.out.now - self.exchange.sent_at
+        self.tally.intervene(row.interventions)
+        self.plant.command(inputs, row)
+
+    def _settling(self) -> None:
+        if self.out.now >= self._due:
+            self.exchange.expire()
+        if self.exchange.complete or self.outcome.state:
+            self._enter(self._waiting, self.spec.timeout)
+
+    def _close(self) -> None:
+        self.operations.cancel()
+        if self.plant.ready:
+            self.out.send(PLANT, {"type": "close"})
+            self._enter(self._closing, self.spec.timeout)
+        else:
+            self._finish()
+
+    def _closing(self) -> None:
+        if self.out.now >= self._due:
+            self.closed({})
+
+    def closed(self, message: Message) -> None:
+        """The plant's last word: which safe values it has written, if any."""
+        if self.ended:
+            return
+        if self._phase == self._deciding:
+            self._hold()
+        self.plant.confirm(None)
+        if self.spec.armed and self.plant.ready:
+            safe = self.plant.confirmed(message)
+            if missing := ", ".join(name for name in self.spec.inputs if name not in safe):
+                news = f"{UNSAFE}: the safe value of {missing} was not confirmed"
+                self.out.event("unsafe", news, "alarm")
+                self.end("failed", self.outcome.reason)
+                self.outcome.reason += f". {news}"
+            else:
+                self.outcome.safe = safe
+                self.out.event("safe_write", "the plant is at its safe values", inputs=safe)
+        self._finish()
+
+    def _finish(self) -> None:
+        outcome = self.outcome
+        self.operations.cancel()
+        if (abandoned := self.ownership.abandoned) and outcome.exit_code == 0:
+            outcome.reason += f", with {', '.join(abandoned)} safe for want of a controller"
+            outcome.exit_code = 1
+        level: Level = "alarm" if outcome.exit_code else "info"
+        self.out.event("end", f"{outcome.state}: {outcome.reason}", level, state=outcome.state)
+        self._enter(self._ended, math.inf)
+
+    def _ended(self) -> None:
+        pass

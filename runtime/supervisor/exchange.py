@@ -1,0 +1,114 @@
+"""One tick's exchange with the controllers: samples out, proposals in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from runtime.records import ProposalRecord
+from runtime.spec import RunSpec
+from runtime.supervisor.bus_faults import BusFaults
+from runtime.supervisor.measurements import Measurements
+from runtime.supervisor.member import Member, judge
+from runtime.supervisor.outbox import Outbox
+from runtime.supervisor.roster import Roster
+from runtime.wire import Message, is_count, is_number
+
+
+class Exchange:
+    def __init__(self, spec: RunSpec, roster: Roster, out: Outbox) -> None:
+        self.spec, self.roster, self.out = spec, roster, out
+        self.faults = BusFaults(spec.seed)
+        self.tick = -1
+        self.time = 0.0
+        self.sent_at = 0.0
+        self._asked: list[Member] = []
+
+    @property
+    def complete(self) -> bool:
+        # Answers tend to come in the order asked, so this stays cheap with many shadows.
+        while self._asked and not self._asked[-1].awaited:
+            self._asked.pop()
+        return not self._asked
+
+    def open(self, sample: Message, measurements: Measurements) -> None:
+        self.tick, self.time, self.sent_at = sample["tick"], sample["time"], self.out.now
+        in_charge = set(sample["in_charge"].values())
+        for member in sorted(self.roster.peers.values(), key=lambda m: m.peer not in in_charge):
+            member.blind = measurements.lost(member.spec.measures) if measurements.invalid else ()
+            due = self.tick % member.spec.every == 0 or member.ask_next or member.offer is None
+            if member.state == "ready" and due:
+                member.offer, member.awaited, member.ask_next = None, True, False
+                self._asked.append(member)
+                self._carry(member, partial(self.out.send, member.peer, sample))
+
+    def receive(self, member: Member, message: Message) -> bool:
+        """Take a proposal. False if it answers no sample that this controller could have had."""
+        tick = message.get("tick")
+        if not is_count(tick) or tick > self.tick:
+            return False
+        if not self._carry(member, partial(self._accept, member, tick, message), tick):
+            self._accept(member, tick, message, lost=True)
+        return True
+
+    def expire(self) -> None:
+        """The deadline has passed."""
+        for member in self._asked:
+            if member.awaited:
+                self._miss(member, "late")
+                self.roster.watch(member)
+
+    def abandon(self) -> None:
+        """The tick is over through no fault of the controllers."""
+        for member in self._asked:
+            member.awaited = False
+
+    def _carry(self, member: Member, deliver: Callable[[], None], tick: int | None = None) -> bool:
+        """Pass a message through any fault on the link. False if it is dropped."""
+        delays = self.faults.deliveries(member.name, self.time)
+        for delay in delays:
+            if delay:
+                self.out.later(delay, deliver)
+            else:
+                deliver()
+        if not delays and member.awaited and tick in (None, self.tick):
+            self._miss(member, "late")  # at once, or lockstep would sit out its timeout
+        return bool(delays)
+
+    def _accept(self, member: Member, tick: int, message: Message, lost: bool = False) -> None:
+        member.answered = max(member.answered, tick)
+        status, values, error = judge(message, member.spec.drives)
+        in_time = member.awaited and tick == self.tick
+        latency = self.out.now - self.sent_at if tick == self.tick else None
+        if in_time or tick < self.tick:
+            member.latency = latency
+        if not in_time:
+            status = "lost" if lost else "late"
+        elif status == "ok":
+            member.awaited, member.offer, member.outcome, member.error = False, values, status, ""
+            member.proposed, member.streak = values or {}, member.streak + 1
+            status = "trial" if self.roster.on_trial(member) else status
+        else:
+            self._miss(member, status, error)
+        previous, elapsed, notes = map(message.get, ("previous", "elapsed", "diagnostics"))
+        self.out.records.append(
+            ProposalRecord(
+                tick,
+                member.peer,
+                previous if is_count(previous) else None,
+                status,
+                values,
+                error,
+                notes if isinstance(notes, dict) else None,
+                elapsed if is_number(elapsed) else None,
+                latency if in_time else None,
+            )
+        )
+
+    def _miss(self, member: Member, outcome: str, error: str = "") -> None:
+        news = outcome != member.outcome
+        member.awaited, member.outcome, member.error = False, outcome, error
+        member.missed, member.streak = member.missed + 1, 0
+        if news:
+            message = f"{member.name} {member.trouble}"
+            self.out.event("miss", message, "warning", controller=member.name, cause=outcome)

@@ -1,0 +1,72 @@
+"""Interlocks, which override inputs, and alarms, which only tell."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping
+from typing import Any
+
+from runtime.conditions import Condition
+from runtime.spec import RunSpec
+from runtime.supervisor.outbox import Outbox, Refused
+
+
+class Interlocks:
+    def __init__(self, spec: RunSpec, out: Outbox) -> None:
+        self.out = out
+        self._all = [(interlock, Condition(interlock.when)) for interlock in spec.interlocks]
+        self._met: set[str] = set()
+        self.tripped: set[str] = set()
+        self.forced: dict[str, float] = {}
+
+    def update(self, signals: Mapping[str, Any], invalid: Container[str]) -> None:
+        self.forced = {}
+        self._met = set()
+        for interlock, condition in self._all:
+            name, holds = interlock.name, condition.holds(signals, invalid)
+            if holds is not False:
+                self._met.add(name)
+                if name not in self.tripped:
+                    self.tripped.add(name)
+                    why = interlock.when if holds else "its signal is invalid"
+                    self.out.event("interlock", f"{name} tripped: {why}", "alarm", interlock=name)
+            elif name in self.tripped and not interlock.latch:
+                self.tripped.remove(name)
+                self.out.event("released", f"{name} released", interlock=name)
+            if name in self.tripped:
+                self.forced = {**interlock.inputs, **self.forced}  # the first listed wins
+
+    def resettable(self, name: str | None) -> list[str]:
+        """The latched interlocks that a reset of this one, or of all, would release."""
+        chosen = sorted(self.tripped if name is None else self.tripped & {name})
+        if not chosen:
+            raise Refused(f"{name or 'an interlock'} has not tripped")
+        if still := self._met.intersection(chosen):
+            raise Refused(f"the condition of {', '.join(sorted(still))} still holds")
+        return chosen
+
+
+class Alarms:
+    """Every alarm that stands, whoever raised it."""
+
+    def __init__(self, spec: RunSpec, out: Outbox) -> None:
+        self.spec, self.out = spec, out
+        self.standing: dict[str, str] = {}
+
+    def update(self, signals: Mapping[str, Any], invalid: Container[str]) -> None:
+        for name, alarm in self.spec.alarms.items():
+            if name in invalid:
+                continue
+            value = signals[name]
+            inside = alarm.min <= value <= alarm.max
+            bound = f"above {alarm.max:g}" if value > alarm.max else f"below {alarm.min:g}"
+            self.set(name, None if inside else f"{name} is {bound}")
+
+    def set(self, name: str, message: str | None) -> None:
+        """Raise the alarm of this name, or clear it with None."""
+        if message == self.standing.get(name):
+            return
+        if message is None:
+            self.out.event("cleared", f"cleared: {self.standing.pop(name)}", alarm=name)
+        else:
+            self.standing[name] = message
+            self.out.event("alarm", message, "alarm", alarm=name)

@@ -1,0 +1,52 @@
+"""When each tick is due. Deadlines are absolute, so errors in waking never add up."""
+
+from __future__ import annotations
+
+import math
+
+from runtime.spec import RunSpec
+
+
+class Pacer:
+    def __init__(self, spec: RunSpec) -> None:
+        self.period = spec.wall_period
+        self.last_tick = spec.last_tick
+        self.next_tick = 0
+        """The first tick that has not begun."""
+        self._origin = 0.0
+        self._paused_until: float | None = None
+
+    @property
+    def paused(self) -> bool:
+        return self._paused_until is not None
+
+    @property
+    def finished(self) -> bool:
+        return self.last_tick is not None and self.next_tick > self.last_tick
+
+    @property
+    def due(self) -> float:
+        return self.time_of(self.next_tick) if self._paused_until is None else self._paused_until
+
+    def time_of(self, tick: int) -> float:
+        return self._origin + tick * (self.period or 0.0)
+
+    def start(self, now: float) -> None:
+        """Make the next tick due now."""
+        self._origin = now - self.next_tick * (self.period or 0.0)
+        self._paused_until = None
+
+    def pause(self, until: float) -> None:
+        self._paused_until = until
+
+    def begin(self, now: float) -> tuple[int, range]:
+        """The tick that the clock is in, and those before it that a stall has overrun."""
+        if self.paused:
+            self.start(now)
+        first = tick = self.next_tick
+        if self.period is not None:
+            tick = max(first, math.floor((now - self._origin) / self.period))
+        if self.last_tick is not None:
+            tick = min(tick, self.last_tick)
+        self.next_tick = tick + 1
+        return tick, range(first, tick)

@@ -1,0 +1,76 @@
+"""The supervisor's side of the plant: what is in force there, and the row of each tick."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from runtime.records import TickRecord
+from runtime.spec import PLANT, RunSpec
+from runtime.supervisor.guards import Alarms
+from runtime.supervisor.measurements import table
+from runtime.supervisor.outbox import Outbox
+from runtime.wire import Message, is_number
+
+
+class PlantLink:
+    def __init__(self, spec: RunSpec, alarms: Alarms, out: Outbox) -> None:
+        self.spec, self.alarms, self.out = spec, alarms, out
+        self.ready = False
+        self.pid: int | None = None
+        self.heard: float | None = None
+        self.changes: list[Message] = []
+        """Faults and parameter steps, which go with the next message."""
+        self.applied = {name: channel.initial for name, channel in spec.channels.items()}
+        """Each input and setpoint in force. Replaced, never changed: samples share it."""
+        self._unconfirmed: TickRecord | None = None
+        self._seen: dict[str, float] = {}
+
+    def read(self, tick: int) -> None:
+        message = self._message("read", tick)
+        if self.out.messages and self.out.messages[-1][1]["type"] == "command":
+            self.out.messages[-1][1]["then"] = message  # in lockstep, one hop serves both
+        else:
+            self.out.send(PLANT, message)
+
+    def confirmed(self, message: Message) -> dict[str, float]:
+        told = table(message, "inputs")
+        return {name: float(told[name]) for name in self.spec.inputs if is_number(told.get(name))}
+
+    def take_inputs(self, message: Message) -> dict[str, float]:
+        """Believe the plant about the inputs that it names."""
+        self._seen = self.confirmed(message)
+        self.applied = {**self.applied, **self._seen}
+        return self._seen
+
+    def command(self, inputs: Mapping[str, float], row: TickRecord) -> None:
+        """Send the inputs, and record the row with those that count as applied."""
+        if self.spec.armed:
+            self.out.send(PLANT, self._message("command", row.tick) | {"inputs": inputs})
+        if self.spec.simulator:
+            row.applied = self.applied = {**self.applied, **inputs}
+            self.out.records.append(row)
+        elif self.spec.armed:
+            self._unconfirmed = row
+        else:
+            self._record(row, self._seen)
+
+    def confirm(self, message: Message | None) -> None:
+        """The device has answered the last command, or with None, now never will."""
+        row = self._unconfirmed
+        if row is None or (message is not None and message.get("tick") != row.tick):
+            return
+        self._unconfirmed = None
+        confirmed = self.take_inputs(message or {})
+        missing = ", ".join(name for name in self.spec.inputs if name not in confirmed)
+        self.alarms.set("plant.write", f"the plant did not confirm {missing}" if missing else None)
+        self._record(row, confirmed)
+
+    def _record(self, row: TickRecord, known: Mapping[str, float]) -> None:
+        row.applied = {**self.applied, **{name: known.get(name) for name in self.spec.inputs}}
+        self.out.records.append(row)
+
+    def _message(self, kind: str, tick: int) -> Message:
+        message: Message = {"type": kind, "tick": tick}
+        if self.changes:
+            message["changes"], self.changes = self.changes, []
+        return message

@@ -1,0 +1,148 @@
+"""The controllers' processes: starting them, restarting them, and newcomers on trial."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+
+from runtime.records import PeerRecord
+from runtime.spec import LAUNCHER, ControllerSpec, RunSpec, name_of, peer_of
+from runtime.supervisor.member import Member
+from runtime.supervisor.outbox import Outbox
+
+FIRST_BACKOFF = 0.5
+LONGEST_BACKOFF = 30.0
+FORGIVE_AFTER = 100  # good answers in a row: rare crashes in a run of weeks must not reach the cap
+TRIAL_MISSES = 5
+
+
+@dataclass
+class Trial:
+    member: Member
+    ready: Callable[[], None]
+    done: Callable[[str | None], None]
+    """Called with None once it has answered on time, or with why it failed."""
+
+
+class Roster:
+    def __init__(self, spec: RunSpec, out: Outbox, on_down: Callable[[str], None]) -> None:
+        self.spec, self.out, self._on_down = spec, out, on_down
+        self.members: dict[str, Member] = {}
+        self.trials: dict[str, Trial] = {}
+        self.peers: dict[str, Member] = {}
+        """The live processes, members and newcomers alike, by address."""
+        self._instances: Counter[str] = Counter()
+        for name, controller in spec.controllers.items():
+            # The launcher starts these unasked, so that they load while the supervisor does.
+            self.members[name] = self._enrol(name, controller)
+
+    def greet(self, peer: str) -> Member | None:
+        """Who says hello. A remote controller picks its own address, and a new one replaces it."""
+        old = self.members.get(name_of(peer))
+        if peer not in self.peers and old is not None and old.spec.remote:
+            if old.state == "ready":
+                self._on_down(old.name)
+            self.peers.pop(old.peer, None)
+            old.awaited = False
+            self.members[old.name] = self._enrol(old.name, old.spec, peer)
+        return self.peers.get(peer)
+
+    def ready(self, member: Member) -> None:
+        if member.state == "starting":
+            member.state = "ready"
+            self.out.event("ready", f"{member.name} is ready", controller=member.name)
+            if trial := self._trial_of(member):
+                trial.ready()
+
+    def audition(
+        self,
+        name: str,
+        spec: ControllerSpec,
+        ready: Callable[[], None],
+        done: Callable[[str | None], None],
+    ) -> None:
+        self.trials[name] = Trial(self._start(name, spec), ready, done)
+
+    def on_trial(self, member: Member) -> bool:
+        return self._trial_of(member) is not None
+
+    def conclude_trials(self) -> None:
+        """Between two ticks, admit the newcomers that answered and dismiss those that do not."""
+        for name, trial in list(self.trials.items()):
+            member = trial.member
+            if member.offer is not None:
+                del self.trials[name]
+                if name in self.members:
+                    self._dismiss(self.members[name])
+                self.members[name] = member
+                trial.done(None)
+            elif member.missed >= TRIAL_MISSES:
+                self.down(member, member.trouble)
+
+    def remove(self, name: str) -> None:
+        self._dismiss(self.members.pop(name))
+
+    def watch(self, member: Member) -> None:
+        """It has missed a deadline: kill it unless it says something, however late."""
+        answered = member.answered
+
+        def check() -> None:
+            if member.answered == answered and member.peer in self.peers:
+                self.down(member, f"hung for {self.spec.hang_timeout:g} s and was killed")
+
+        if not member.spec.remote:
+            self.out.later(self.spec.hang_timeout, check)
+
+    def down(self, member: Member, why: str) -> None:
+        """The process has ended, or must."""
+        self._dismiss(member)
+        member.offer, member.awaited, member.error = None, False, why
+        name = member.name
+        if trial := self._trial_of(member):
+            del self.trials[name]
+            trial.done(f"{name} {why}")
+            return
+        self._on_down(name)
+        failures = 0 if member.streak >= FORGIVE_AFTER else member.failures
+        if failures >= self.spec.max_restarts:
+            member.state = "failed"
+            self.out.event("down", f"{name} {why}; no restarts left", "alarm", controller=name)
+            return
+        member.state = "restarting"
+        backoff = min(FIRST_BACKOFF * 2 ** min(failures, 10), LONGEST_BACKOFF)
+        message = f"{name} {why}; restarting in {backoff:g} s"
+        self.out.event("down", message, "alarm", controller=name, backoff=backoff)
+
+        def restart() -> None:
+            if self.members.get(name) is member:
+                new = self.members[name] = self._start(name, member.spec)
+                new.restarts, new.failures = member.restarts + 1, failures + 1
+                new.missed = member.missed
+
+        self.out.later(backoff, restart)
+
+    def _trial_of(self, member: Member) -> Trial | None:
+        trial = self.trials.get(member.name)
+        return trial if trial is not None and trial.member is member else None
+
+    def _enrol(self, name: str, spec: ControllerSpec, peer: str | None = None) -> Member:
+        self._instances[name] += 1
+        member = Member(name, peer or peer_of(name, self._instances[name]), spec)
+        self.peers[member.peer] = member
+        self.out.records.append(PeerRecord(member.peer, self.out.tick, spec))
+        return member
+
+    def _start(self, name: str, spec: ControllerSpec) -> Member:
+        member = self._enrol(name, spec)
+        self.out.send(LAUNCHER, {"type": "start", "peer": member.peer, "spec": asdict(spec)})
+        self.out.later(self.spec.start_timeout, lambda: self.give_up_on_start(member))
+        return member
+
+    def give_up_on_start(self, member: Member) -> None:
+        if member.state == "starting" and member.peer in self.peers and not member.spec.remote:
+            self.down(member, f"did not start within {self.spec.start_timeout:g} s")
+
+    def _dismiss(self, member: Member) -> None:
+        if self.peers.pop(member.peer, None):
+            self.out.send(LAUNCHER, {"type": "kill", "peer": member.peer})

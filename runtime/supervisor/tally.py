@@ -1,0 +1,53 @@
+"""What went wrong in a run so far, and how it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from runtime.limits import Intervention
+from runtime.supervisor.outbox import Outbox
+
+UNSAFE = "THE PLANT MAY NOT BE SAFE"
+
+
+@dataclass
+class Outcome:
+    state: str = ""
+    """Empty while the run goes on; then finished, stopped or failed."""
+    reason: str = ""
+    exit_code: int = 0
+    safe: dict[str, float] | None = None
+    """The closing values, once the plant has confirmed them."""
+
+
+class Tally:
+    def __init__(self, out: Outbox) -> None:
+        self.out = out
+        self.missed = 0
+        self.overruns = 0
+        self.interventions = 0
+        self.ignored = 0
+        self.limited: dict[str, str] = {}
+        """What limits each channel at this tick."""
+
+    def intervene(self, interventions: Sequence[Intervention]) -> None:
+        """Each is in its tick's row; only the start of a spell makes an event."""
+        for name, cause, asked, applied in interventions:
+            if name not in self.limited:
+                message = f"{name} limited by {cause}: {asked:.6g} asked, {applied:.6g} applied"
+                self.out.event(
+                    "limited", message, "warning", input=name, asked=asked, applied=applied
+                )
+        self.interventions += len(interventions)
+        self.limited = {each.channel: each.cause for each in interventions}
+
+    def overrun(self, ticks: range) -> None:
+        self.overruns += len(ticks)
+        which = f"tick {ticks[0]}" if len(ticks) == 1 else f"ticks {ticks[0]} to {ticks[-1]}"
+        self.out.event("overrun", f"{which} overrun; inputs held", "warning", ticks=len(ticks))
+
+    def ignore(self, what: str) -> None:
+        self.ignored += 1
+        if self.ignored.bit_count() == 1:  # the 1st, 2nd, 4th…: a flood must not fill the disk
+            self.out.event("ignored", f"ignored {what} ({self.ignored} so far)", "warning")
