@@ -1,10 +1,10 @@
-"""Finds scenarios, models and controller types by name: ours, installed ones, and `file.py:Name`."""
+"""Finds scenarios, models and controller types: ours, installed ones, and `file.py:Name`."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -14,6 +14,9 @@ from fermloop.user_code import load_module
 from plant_sim.models import MODELS
 from runtime.contracts import SettingError, unknown
 from runtime.errors import describe
+
+# Controllers whose law runs somewhere else.
+OUTSIDE = {"remote": "fermloop.scenario.network:Remote", "served": "fermloop.serving:Served"}
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -37,6 +40,7 @@ class Catalogue:
     method: str
     bundled: Mapping[str, str]
     entry_points: str
+    unlisted: Mapping[str, str] = field(default_factory=dict)
 
     def names(self) -> dict[str, str]:
         from importlib.metadata import entry_points
@@ -68,11 +72,14 @@ class Catalogue:
             return getattr(module, name)
         if file or name.endswith(".py"):
             raise SettingError(self.key, 'name a file and a class in it, as in "my_file.py:Name"')
-        known = self.bundled if reference in self.bundled else self.names()
+        ours = {**self.bundled, **self.unlisted}
+        known = ours if reference in ours else self.names()
         if reference not in known:
             raise SettingError(self.key, unknown(self.kind, reference, known))
         return resolve_name(known[reference])
 
 
 models = Catalogue("model", "model", "rhs", MODELS, "fermloop.models")
-controller_types = Catalogue("controller type", "type", "step", CONTROLLERS, "fermloop.controllers")
+controller_types = Catalogue(
+    "controller type", "type", "step", CONTROLLERS, "fermloop.controllers", OUTSIDE
+)

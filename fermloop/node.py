@@ -1,4 +1,4 @@
-"""The entry point of every child process: `python -m fermloop.node ADDRESS`, with orders on stdin."""
+"""Every child process starts here: `python -m fermloop.node ADDRESS`, with orders on stdin."""
 
 from __future__ import annotations
 

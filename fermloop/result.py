@@ -62,7 +62,7 @@ class Result(Mapping[str, NDArray[Any]]):
 
 def _array(column: Column, values: list[Any]) -> NDArray[Any]:
     if column.kind == "utc":
-        return (np.array(values) * 1e6).round().astype("datetime64[us]")
+        return np.array([round(utc * 1e6) for utc in values], dtype="datetime64[us]")
     if column.size is not None:
         gap = np.full(column.size, np.nan)
         return np.array([gap if v is None else v for v in values]).reshape(-1, column.size)

@@ -33,7 +33,7 @@ NODE = (sys.executable, "-P", "-u", "-m", "fermloop.node")
 
 @contextmanager
 def stop_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """Ctrl-C, SIGTERM and a closed terminal stop a run cleanly. SIGHUP stays ignored under nohup."""
+    """Ctrl-C, SIGTERM and a closed terminal (but not under nohup) stop a run cleanly."""
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for name in ("SIGINT", "SIGTERM", "SIGHUP"):

@@ -1,4 +1,4 @@
-"""Loads `file.py:Name` from a snapshot, so that restarts and replays run the code that was recorded.
+"""Loads `file.py:Name` from a snapshot, so that restarts and replays run the recorded code.
 
 A snapshot maps absolute paths to their text. A file that it lacks is read from disk and added.
 """

@@ -77,6 +77,8 @@ class Reading:
     """How old each value is, in plant time. Absent means fresh."""
     truth: dict[str, Value] = field(default_factory=dict)
     """What a simulator knows beyond its sensors."""
+    problem: str = ""
+    """What is wrong with the link to a device, if anything. It stands as an alarm."""
 
 
 class PlantError(Exception):

@@ -122,7 +122,7 @@ class Launcher:
             if child is not plant:
                 child.kill()
         if plant is not None:
-            plant.ask_to_stop()  # it writes its safe values, if the supervisor did not have it do so
+            plant.ask_to_stop()  # it writes its safe values, unless it has already
             told = "status" in getattr(self.children.get(SUPERVISOR), "report", ())
             if not plant.wait(1.0 if told and self.spec.simulator else self.spec.timeout):
                 plant.kill()

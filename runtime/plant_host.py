@@ -96,6 +96,8 @@ class PlantHost:
             "ages": reading.ages,
             "truth": reading.truth,
         }
+        if reading.problem:
+            reply["problem"] = reading.problem
         if self._tripped is not None:
             reply["watchdog"] = min(self._tripped, tick)
         self._tick, self._read_at, self._open = tick, now, True

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 from pydantic import TypeAdapter
 
@@ -58,6 +59,8 @@ class ControllerSpec:
     blend: float = 0.0
     remote: bool = False
     """It joins by itself: the launcher neither starts nor kills it."""
+    replayable: bool = True
+    """False if its proposals depend on more than its samples."""
     settings: dict[str, Any] = field(default_factory=dict)
     """Its table in the scenario. The runtime only carries and records it, as it does `files`."""
     files: dict[str, str] = field(default_factory=dict)
@@ -87,6 +90,18 @@ class EventSpec:
 
 
 @dataclass(frozen=True)
+class ProfileSpec:
+    """A signal over time. Before its first time it does nothing; its last value stays."""
+
+    name: str
+    """An input, "S.setpoint", or a parameter of the simulated plant."""
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    interpolate: bool = False
+    parameter: bool = False
+
+
+@dataclass(frozen=True)
 class RunSpec:
     period: float
     outputs: dict[str, OutputSpec]
@@ -98,6 +113,7 @@ class RunSpec:
     interlocks: tuple[InterlockSpec, ...] = ()
     alarms: dict[str, AlarmSpec] = field(default_factory=dict)
     events: tuple[EventSpec, ...] = ()
+    profiles: tuple[ProfileSpec, ...] = ()
     duration: float | None = None
     time_unit: str = "h"
     seed: int = 0
@@ -116,6 +132,8 @@ class RunSpec:
     """False for a device: it cannot pause, and a write counts only once it is confirmed."""
     armed: bool = True
     """False when something else drives the plant, and we only watch."""
+    remote_plant: bool = False
+    """The plant joins by itself, from another host."""
 
     @cached_property
     def inputs(self) -> dict[str, ChannelSpec]:
@@ -158,5 +176,5 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
 
 def from_plain(kind: type[T], data: object) -> T:
     """The reverse of `dataclasses.asdict`. Raises ValueError if the data do not fit."""
-    built: T = _adapter(kind).validate_python(data)
+    built: T = _adapter(cast(Hashable, kind)).validate_python(data)
     return built

@@ -37,6 +37,10 @@ def run(
     detach: Annotated[
         bool, typer.Option("--detach", help="Return once it has started; it outlives the terminal.")
     ] = False,
+    arm: Annotated[
+        bool,
+        typer.Option("--arm", help="Let the run write to a device. Without it, it only reads."),
+    ] = False,
 ) -> None:
     """Run a scenario: plant, supervisor and controllers, each in its own process."""
     from fermloop.run_folder import claim_folder
@@ -50,7 +54,7 @@ def run(
         fail("--in-process runs as fast as it can: leave out --speed")
     if in_process and detach:
         fail("--in-process cannot be operated from outside: leave out --detach")
-    blueprint = load_blueprint(scenario, overrides, in_process=in_process)
+    blueprint = load_blueprint(scenario, overrides, in_process=in_process, arm=arm)
     _advise(blueprint)
     folder = claim_folder(out, blueprint.name)
     if detach:

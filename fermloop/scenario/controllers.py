@@ -1,4 +1,4 @@
-"""A controller's table, checked against the run: at the start, and when one is added or reloaded."""
+"""A controller's table, checked against the run: at the start, or when added or reloaded."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from controllers.settings import Context, Settings, Wiring
 from fermloop.catalogue import anchor, controller_types
 from fermloop.scenario.blueprint import Blueprint
 from fermloop.scenario.model import keyword_faults, require_name
+from fermloop.scenario.network import remote_names
 from fermloop.scenario.problems import Problems, dotted
 from fermloop.scenario.units import time_context
 from runtime.contracts import SETPOINT, SettingError, unknown
@@ -79,6 +80,8 @@ def controller_spec(
             wiring.measures,
             every,
             supervision.blend.get(name, 0.0),
+            remote=reference == "remote" or name in remote_names(blueprint.scenario.network),
+            replayable=getattr(kind, "replayable", True),
             settings={"type": reference, **given},
             files=files,
         )

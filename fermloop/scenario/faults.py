@@ -46,7 +46,8 @@ def fault_action(
     if len(parts) != 1:
         raise SettingError("", f"name one of {', '.join(KINDS)}")
     part = parts[0]
-    targets = {"sensor": spec.outputs, "actuator": spec.inputs}.get(part, controllers)
+    signals: dict[str, Collection[str]] = {"sensor": spec.outputs, "actuator": spec.inputs}
+    targets = signals.get(part, controllers)
     if given[part] not in targets:
         noun = {"sensor": "output", "actuator": "input"}.get(part, "controller")
         raise SettingError(part, unknown(noun, given[part], targets))

@@ -16,8 +16,9 @@ from fermloop.catalogue import anchor
 from fermloop.scenario.blueprint import Blueprint
 from fermloop.scenario.controllers import controller_spec
 from fermloop.scenario.problems import Problems, ScenarioError
-from fermloop.scenario.schema import Table, Treatment
+from fermloop.scenario.schema import Treatment
 from fermloop.scenario.source import Source, read_toml
+from fermloop.scenario.table import Table
 from fermloop.scenario.units import time_context
 from runtime.contracts import unknown
 from runtime.operator_client import Operator

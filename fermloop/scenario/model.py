@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import keyword
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -31,9 +31,9 @@ def require_name(key: str, name: object) -> None:
         raise SettingError(key, f"the name {name!r} is reserved; choose another")
 
 
-def keyword_faults(call: Callable[..., object], given: Mapping[str, Any]) -> list[SettingError]:
+def keyword_faults(call: Any, given: Mapping[str, Any]) -> list[SettingError]:
     """Why `call(**given)` would not bind."""
-    if call.__init__ is object.__init__:  # type: ignore[misc]
+    if call.__init__ is object.__init__:
         return [SettingError(key, unknown("key", key, ())) for key in given]
     parameters = inspect.signature(call).parameters.values()
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}

@@ -60,7 +60,7 @@ class Problems:
             place = _place(found["loc"], data, found["type"] == "missing")
             by_place.setdefault(place, []).append(found)
         for place, findings in by_place.items():
-            # Of a union's forms, the one that got further into the data is the one that was meant.
+            # Of a union's forms, the one that got further into the data was meant.
             if not any(
                 len(other) > len(place) and other[: len(place)] == place for other in by_place
             ):
@@ -79,7 +79,9 @@ def _place(location: Location, data: Any, missing: bool) -> Location:
     """Without the names of a union's forms, which pydantic mixes in."""
     place = []
     for part in location[:-1] if missing else location:
-        if (isinstance(data, dict) and part in data) or (isinstance(data, list) and type(part) is int):
+        if (isinstance(data, dict) and part in data) or (
+            isinstance(data, list) and type(part) is int
+        ):
             place.append(part)
             data = data[part]  # type: ignore[index]
     return (*place, location[-1]) if missing else tuple(place)

@@ -17,13 +17,15 @@ from fermloop.scenario.blueprint import Blueprint
 from fermloop.scenario.controllers import check_roles, controller_spec, prepared
 from fermloop.scenario.events import Events
 from fermloop.scenario.model import build_system, try_once, under
+from fermloop.scenario.network import check_network, remote_names
 from fermloop.scenario.problems import Problems
+from fermloop.scenario.profiles import profile_specs
 from fermloop.scenario.schema import Scenario
 from fermloop.scenario.source import Source, read_scenario
 from fermloop.scenario.units import SECONDS, time_context
 from plant_sim.system import System
 from runtime.contracts import unknown
-from runtime.spec import EventSpec, RunSpec
+from runtime.spec import PLANT, EventSpec, RunSpec
 
 SHORTEST_WALL_PERIOD = 1e-4
 VIRTUAL_WALL_PERIOD = 0.01  # for the faults and back-offs of an in-process run at "max"
@@ -39,6 +41,7 @@ def load_blueprint(
     *,
     in_process: bool = False,
     prepare: bool = True,
+    arm: bool = False,
 ) -> Blueprint:
     """Raises ScenarioError. Without `prepare`, controllers that plan ahead do not."""
     source = scenario if isinstance(scenario, Source) else read_scenario(scenario)
@@ -58,6 +61,8 @@ def load_blueprint(
         )
     _add_controllers(blueprint, source, problems)
     events = Events(blueprint, source.folder, problems).specs()
+    profiles = profile_specs(blueprint, source.folder, problems)
+    check_network(blueprint, source.folder, problems)
     problems.raise_any()
 
     for name in spec.active if prepare else ():
@@ -67,7 +72,7 @@ def load_blueprint(
                 signals.check_condition("", until, spec)
                 events += (EventSpec(({"type": "stop"},), when=until),)
     problems.raise_any()
-    blueprint.spec = replace(blueprint.spec, events=events)
+    blueprint.spec = replace(blueprint.spec, events=events, profiles=profiles)
     return blueprint
 
 
@@ -136,6 +141,7 @@ def _run_spec(scenario: Scenario, system: System, in_process: bool, problems: Pr
         max_restarts=supervisor.max_restarts,
         active=tuple(supervisor.active),
         fallback=tuple(supervisor.fallback),
+        remote_plant=PLANT in remote_names(scenario.network),
         outputs=outputs,
         channels=channels | signals.setpoint_specs(scenario, outputs, problems),
     )
@@ -171,7 +177,7 @@ def _add_controllers(blueprint: Blueprint, source: Source, problems: Problems) -
     blueprint.spec = replace(blueprint.spec, controllers=specs)
     check_roles(blueprint.spec, scenario.controllers, problems)
     names = [*scenario.controllers, *(name for event in scenario.events for name in event.add)]
-    for table in ("every", "blend"):
-        for name in getattr(scenario.supervisor, table):
+    for key in ("every", "blend"):
+        for name in getattr(scenario.supervisor, key):
             if name not in names:
-                problems.add(f"supervisor.{table}.{name}", unknown("controller", name, names))
+                problems.add(f"supervisor.{key}.{name}", unknown("controller", name, names))

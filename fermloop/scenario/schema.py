@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
-from controllers.settings import Settings, Time
+from controllers.settings import Time
+from fermloop.scenario.network import Network
+from fermloop.scenario.profiles import Profile
+from fermloop.scenario.table import Table
 
 Share = Annotated[float, Field(gt=0, le=1)]
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 Span = Annotated[Time, Field(gt=0)]
 Count = Annotated[int, Field(ge=0, le=10**9)]
 Numbers = dict[str, float | list[float]]
-
-
-class Table(BaseModel):
-    model_config = Settings.model_config
 
 
 class Run(Table):
@@ -162,3 +161,5 @@ class Scenario(Table):
     interlocks: list[Interlock] = []
     alarms: dict[str, Alarm] = {}
     events: list[Event] = []
+    profiles: list[Profile] = []
+    network: Network | None = None

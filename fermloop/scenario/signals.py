@@ -74,7 +74,7 @@ def _input(
             limits = replace(limits, **{side: bound})  # type: ignore[arg-type]
         elif bound in earlier:
             widest = getattr(earlier[bound].range, side)
-            limits = replace(limits, **{side: widest, f"{side}_input": bound})  # type: ignore[arg-type]
+            limits = replace(limits, **{side: widest, f"{side}_input": bound})
         elif bound not in inputs:
             problems.add(f"{key}.{side}", unknown("input", bound, set(inputs) - {name}))
     span = replace(limits, max_rate=math.inf)

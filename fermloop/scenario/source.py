@@ -99,7 +99,7 @@ def put(data: dict[str, Any], key: str, value: Any) -> None:
     table: Any = data
     for depth, part in enumerate(parts):
         where = ".".join(parts[:depth])
-        index: int | str = part
+        index: Any = part
         if isinstance(table, list):
             if not (part.isdecimal() and int(part) < len(table)):
                 raise ValueError(f"{where} is a list of {len(table)}, counted from 0")
@@ -111,4 +111,4 @@ def put(data: dict[str, Any], key: str, value: Any) -> None:
         elif value is not None:
             table[index] = value
         elif isinstance(table, list) or index in table:
-            table.pop(index)  # type: ignore[arg-type]
+            table.pop(index)

@@ -1,4 +1,4 @@
-"""A child's line to the launcher, which needs no bus: orders in by one pipe, a report out by another.
+"""A child's line to the launcher: orders in by one pipe, and a report out by another.
 
 The launcher's death closes the first pipe, so even SIGKILL is noticed.
 """

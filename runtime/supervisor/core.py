@@ -26,7 +26,7 @@ from runtime.supervisor.roster import Roster
 from runtime.supervisor.schedule import Schedule
 from runtime.supervisor.status import status
 from runtime.supervisor.tally import UNSAFE, Outcome, Tally
-from runtime.wire import Message, is_count
+from runtime.wire import Message, is_count, text
 
 GRACE = 0.5  # seconds: for the tick under way when a run is stopped, and for peers after a stall
 
@@ -160,6 +160,8 @@ class Supervisor:
                 self._row.lateness = now - pacer.time_of(tick)
             self.plant.confirm(None)
             self.operations.take(self.schedule.before_reading(tick))
+            if self.spec.profiles and (values := self.schedule.profile_values(tick, True)):
+                self.plant.changes.append({"type": "parameters", "values": values})
             self.plant.read(tick)
             self._enter(self._reading, self.spec.timeout)
 
@@ -184,6 +186,8 @@ class Supervisor:
         self.interlocks.update(signals, invalid)
         self.alarms.update(signals, invalid)
         self.roster.conclude_trials()
+        if spec.profiles:
+            self.ownership.set_manual(self.schedule.profile_values(row.tick, False))
         self.operations.take(self.schedule.before_sample(row.tick, signals, invalid))
         self.operations.take_queued()
 
@@ -212,6 +216,7 @@ class Supervisor:
         """Put overrun ticks on record, now that the plant has said what it did meanwhile."""
         held, tripped = self.plant.applied, message.get("watchdog")
         self.plant.take_inputs(message)
+        self.alarms.set("plant.link", text(message.get("problem")) or None)
         if self._overrun:
             self.tally.overrun(self._overrun)
             holds = self._holds()

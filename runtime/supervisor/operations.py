@@ -82,6 +82,7 @@ class Operations:
             owners = self.run.ownership.owners()
             old = ", ".join(dict.fromkeys(owners[name] for name in member.spec.drives))
             self.run.ownership.swap(member.name)
+            self.run.schedule.drop_profiles(member.spec.drives)
             message = f"{member.name} takes over {', '.join(member.spec.drives)} from {old}"
             self._done(ticket, message, controller=member.name)
 
@@ -220,7 +221,9 @@ class Operations:
                 remarks += f"; {name} is limited to between {limits.min:g} and {limits.max:g}"
 
         def effect() -> None:
-            self.run.ownership.set_manual({n + suffix: float(v) for n, v in given.items()})
+            values = {name + suffix: float(value) for name, value in given.items()}
+            self.run.ownership.set_manual(values)
+            self.run.schedule.drop_profiles(values)
             label = "setpoint" if suffix else "manual"
             self._done(ticket, f"{label} {_listed(given)}{remarks}", values=given)
 

@@ -67,8 +67,9 @@ class Ownership:
         self._take_over(self._seat(name), name)
 
     def set_manual(self, values: Mapping[str, float]) -> None:
-        self._release(values)
-        self.manual.update(values)
+        ours = {name: value for name, value in values.items() if name not in self.external}
+        self._release(ours)
+        self.manual.update(ours)
 
     def vacate(self, name: str) -> None:
         for seat in self.seats:

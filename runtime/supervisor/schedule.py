@@ -1,13 +1,14 @@
-"""The scenario's events, each taken once."""
+"""The scenario's events, each taken once, and its profiles."""
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Container, Mapping
 from typing import Any
 
 from runtime.conditions import Condition
-from runtime.spec import RunSpec
+from runtime.spec import ProfileSpec, RunSpec
 from runtime.wire import Message
 
 
@@ -15,8 +16,22 @@ def _changes_plant(action: Message) -> bool:
     return action["type"] == "parameters" or "sensor" in action or "actuator" in action
 
 
+def _value_at(profile: ProfileSpec, time: float, slack: float) -> float | None:
+    times, values = profile.times, profile.values
+    row = bisect_right(times, time + slack) - 1
+    if row < 0:
+        return None
+    if not profile.interpolate or row + 1 == len(times):
+        return values[row]
+    share = max(time - times[row], 0.0) / (times[row + 1] - times[row])
+    return values[row] + share * (values[row + 1] - values[row])
+
+
 class Schedule:
     def __init__(self, spec: RunSpec) -> None:
+        self._spec = spec
+        self._profiles = list(spec.profiles)
+        self._profiled: dict[tuple[str, bool], float] = {}
         timed = [
             (spec.tick_at(event.at), action)
             for event in spec.events
@@ -27,6 +42,21 @@ class Schedule:
         self._plant = deque(entry for entry in timed if _changes_plant(entry[1]))
         self._others = deque(entry for entry in timed if not _changes_plant(entry[1]))
         self._waiting = [(Condition(e.when), e.actions) for e in spec.events if e.when is not None]
+
+    def profile_values(self, tick: int, parameter: bool) -> dict[str, float]:
+        """What the profiles of channels, or of parameters, change at this tick."""
+        changes = {}
+        time = self._spec.time_of(tick)
+        for profile in self._profiles:
+            if profile.parameter == parameter:
+                value = _value_at(profile, time, 1e-6 * self._spec.period)
+                if value is not None and value != self._profiled.get((profile.name, parameter)):
+                    changes[profile.name] = self._profiled[profile.name, parameter] = value
+        return changes
+
+    def drop_profiles(self, channels: Container[str]) -> None:
+        """Somebody has taken these channels: a profile must not take them back."""
+        self._profiles = [p for p in self._profiles if p.parameter or p.name not in channels]
 
     def before_reading(self, tick: int) -> list[Message]:
         """The changes to the plant that this tick's measurement must already show."""
