@@ -17,8 +17,8 @@ class Perfusion(Model):
         "Amm": Variable(1.2, "mmol/L", "ammonia"),
     }
     inputs = {
-        "D": Variable(1.0, "1/d", "perfusion rate"),
-        "Db": Variable(0.0, "1/d", "bleed rate"),
+        "D": Variable(1.3, "1/d", "perfusion rate"),
+        "Db": Variable(0.9, "1/d", "bleed rate"),
     }
     parameters = {
         "mu_max": Variable(1.09, "1/d", "greatest growth rate"),

@@ -1,0 +1,194 @@
+"""Predict a system some periods ahead, with the sensitivities that optimisers and filters need.
+
+Both predictors give x(k+1) = F(x(k), u(k)) + d, where F integrates the model over a period. The
+disturbance d is constant, and never takes a state such as a concentration below zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from plant_sim.integrate import IntegrationError, advance
+from plant_sim.linear import jacobian
+from plant_sim.probe import Probe
+from plant_sim.steady import UNDEFINED
+from plant_sim.symbolic import Traced
+from runtime.contracts import Array
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """For each period, a value at its end, and its derivatives by the state and by the inputs."""
+
+    value: Array
+    by_state: Array
+    by_input: Array
+
+
+class Predictor:
+    """Adaptive integration and numerical derivatives: for any code, however stiff."""
+
+    def __init__(self, probe: Probe) -> None:
+        import scipy.integrate  # noqa: F401 (it takes a second, which a step cannot spare)
+        from scipy.linalg import expm
+
+        self.expm = expm
+        self.system, self.sizes = probe.system, probe.sizes
+        self.floor = np.full(probe.x.size, -np.inf)
+        self.floor[probe.never_negative()] = 0.0
+        self.method = "LSODA"
+        """How the last prediction was integrated."""
+
+    def states(self, x: Array, inputs: Array, d: Array, period: float) -> Linearized:
+        """The states after each row of `inputs`. Raises IntegrationError."""
+        self.method = "LSODA"
+        system, n = self.system, x.size
+        ends, slopes = [], []
+        try:
+            with np.errstate(all="ignore"):
+                for u in inputs:
+                    # Linearised half way, where any fast transient has died out.
+                    middle = advance(system, x, u, period / 2)
+                    x = np.maximum(advance(system, middle, u, period / 2) + d, self.floor)
+                    J = np.zeros((n + u.size, n + u.size))
+                    J[:n] = self._slopes(system.f, middle, u)
+                    ends.append(x)
+                    slopes.append(self.expm(J * period)[:n])
+        except (*UNDEFINED, TypeError) as error:
+            raise IntegrationError(str(error)) from error
+        return _split(np.array(ends), np.array(slopes), n)
+
+    def outputs(self, states: Array, inputs: Array) -> Linearized:
+        """The outputs at each row of `states` and `inputs`. Raises IntegrationError."""
+        points = list(zip(states, inputs, strict=True))
+        try:
+            with np.errstate(all="ignore"):
+                values = [self.system.h(x, u) for x, u in points]
+                slopes = [self._slopes(self.system.h, x, u) for x, u in points]
+        except (*UNDEFINED, TypeError) as error:
+            raise IntegrationError(str(error)) from error
+        return _split(np.array(values), np.array(slopes), states.shape[1])
+
+    def relax(self) -> None:
+        """Call once a tick, to let go of any effort that is no longer needed."""
+
+    def _slopes(self, function: Any, x: Array, u: Array) -> Array:
+        def joined(z: Array) -> Any:
+            return function(z[: x.size], z[x.size :])
+
+        # Differences must not step below zero, where √x is undefined.
+        return jacobian(joined, np.concatenate([np.maximum(x, self.floor + 2e-8), u]))
+
+
+def _split(values: Array, slopes: Array, n: int) -> Linearized:
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise IntegrationError("the model or its derivatives are not finite")
+    return Linearized(values, slopes[:, :, :n], slopes[:, :, n:])
+
+
+class TracedPredictor(Predictor):
+    """Runge–Kutta steps in CasADi, with exact derivatives, as many as accuracy calls for.
+
+    Where even the most do not suffice, as in a very stiff spell, it integrates adaptively.
+    """
+
+    SUBSTEPS = (1, 2, 4, 8, 16, 32, 64, 128)
+    TOLERANCE = 1e-3
+    """On the error of the embedded third-order step, far above that of the step taken."""
+
+    def __init__(self, probe: Probe, traced: Traced, horizon: int) -> None:
+        import casadi as ca
+
+        super().__init__(probe)
+        substep = self._substep(traced.f)
+        periods = [self._period(substep, count) for count in self.SUBSTEPS]
+        x, u = traced.h.sx_in()
+        y = traced.h(x, u)
+        h = ca.Function(
+            "h", [x, u], [ca.densify(y), ca.densify(ca.jacobian(y, ca.vertcat(x, u)).T)]
+        )
+        lengths = {1, horizon}
+        self._states = {N: [_Call(p.mapaccum(N), N) for p in periods] for N in lengths}
+        self._outputs = {N: _Call(h.map(N), N) for N in lengths}
+        self._level = 0
+        self._strain = 0.0  # the greatest since `relax`; above 1, a step is too long
+
+    def _substep(self, f: Any) -> Any:
+        """One classical Runge–Kutta step of a state, its sensitivities and the strain so far."""
+        import casadi as ca
+
+        x, u = f.sx_in()
+        n, m = x.numel(), u.numel()
+        S, strain, h = ca.SX.sym("S", n, n + m), ca.SX.sym("strain"), ca.SX.sym("h")
+        k1 = f(x, u)
+        k2 = f(x + h / 2 * k1, u)
+        k3 = f(x + h / 2 * k2, u)
+        k4 = f(x + h * k3, u)
+        end = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        seeds = ca.vertcat(S, ca.horzcat(ca.SX(m, n), ca.SX.eye(m)))
+        error = h / 6 * ca.fabs(k4 - f(end, u)) / (ca.fabs(x) + 1e-3 * self.sizes)
+        # At rest the error is nil even if the step is unstable. So h|λ| is kept under 2 as well,
+        # by Σλ² = trace(J²), which does not depend on the states' units.
+        J = ca.jacobian(k1, x)
+        stiffness = h**2 * ca.sum1(ca.sum2(ca.fabs(J * J.T))) / 4
+        worst = ca.mmax(ca.vertcat(strain, error / self.TOLERANCE, stiffness**2))
+        results = [end, ca.densify(ca.jtimes(end, ca.vertcat(x, u), seeds)), worst]
+        return ca.Function("substep", [x, S, strain, u, h], results, {"cse": True})
+
+    def _period(self, substep: Any, count: int) -> Any:
+        import casadi as ca
+
+        n, m = self.system.states.size, self.system.inputs.size
+        x, u, d, T = (ca.MX.sym("v", size) for size in (n, m, n, 1))
+        end, S, strain, h = x, np.eye(n, n + m), 0, T / count
+        for _ in range(count):
+            end, S, strain = substep(end, S, strain, u, h)
+        end = ca.fmax(end + d, self.floor)
+        return ca.Function("period", [x, u, d, T], [end, ca.transpose(S), strain])
+
+    def states(self, x: Array, inputs: Array, d: Array, period: float) -> Linearized:
+        calls = self._states[len(inputs)]
+        for level in range(self._level, len(calls)):
+            ends, slopes, strains = calls[level](x, inputs, d, period)
+            strain = float(strains.max())
+            if strain <= 1 and np.isfinite(slopes).all():
+                self._strain = max(strain, self._strain if level == self._level else 0.0)
+                self._level, self.method = level, f"RK4 x {self.SUBSTEPS[level]}"
+                return _split(ends, slopes.reshape(len(inputs), x.size, -1), x.size)
+        return super().states(x, inputs, d, period)
+
+    def outputs(self, states: Array, inputs: Array) -> Linearized:
+        values, slopes = self._outputs[len(inputs)](states, inputs)
+        if not np.isfinite(slopes).all():
+            return super().outputs(states, inputs)
+        return _split(values, slopes.reshape(*values.shape, -1), states.shape[1])
+
+    def relax(self) -> None:
+        # Steps twice as long strain 16 times as much.
+        if self._level and self._strain < 1 / 20:
+            self._level -= 1
+        self._strain = 0.0
+
+
+class _Call:
+    """A CasADi function on numpy arrays with a row a period, without the cost of converting."""
+
+    def __init__(self, function: Any, rows: int) -> None:
+        self.buffer, self.evaluate = function.buffer()
+        self.arguments = [np.zeros(function.size_in(i)[::-1]) for i in range(function.n_in())]
+        self.results = [
+            np.zeros((rows, function.nnz_out(i) // rows)) for i in range(function.n_out())
+        ]
+        for i, argument in enumerate(self.arguments):
+            self.buffer.set_arg(i, argument.data)
+        for i, result in enumerate(self.results):
+            self.buffer.set_res(i, result.data)
+
+    def __call__(self, *values: Any) -> list[Array]:
+        for argument, value in zip(self.arguments, values, strict=True):
+            argument[:] = value
+        self.evaluate()
+        return [result.copy() for result in self.results]

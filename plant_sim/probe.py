@@ -1,0 +1,94 @@
+"""Learn a model's structure by evaluating it at scattered points, which works on any code."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from plant_sim.steady import UNDEFINED, typical_sizes
+from plant_sim.system import System
+from runtime.contracts import Array, Limits
+
+
+def or_nan(function: Callable[[Array, Array], Array], x: Array, u: Array, size: int) -> Array:
+    """The function's value, or NaNs outside its domain."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(x, u)
+    except (*UNDEFINED, TypeError):  # a negative number to a power is complex
+        return np.full(size, np.nan)
+
+
+def input_ranges(system: System, u: Array, limits: Mapping[str, Limits]) -> tuple[Array, Array]:
+    """Finite bounds for each input: its limits or, where it has none, a span about `u`."""
+    low, high = u.copy(), u.copy()
+    for i, (name, size) in enumerate(
+        zip(system.inputs.names, typical_sizes(system.inputs, u), strict=True)
+    ):
+        limit = limits.get(name, Limits())
+        low[i] = limit.min if math.isfinite(limit.min) else min(u[i], limit.max) - size
+        high[i] = limit.max if math.isfinite(limit.max) else max(u[i], limit.min) + size
+    return low, high
+
+
+class Probe:
+    """The same points every time: states within 30 times `x`, and inputs within their limits."""
+
+    COUNT = 24
+    SPREAD = 30.0
+
+    def __init__(self, system: System, x: Array, u: Array, limits: Mapping[str, Limits]) -> None:
+        self.system, self.x, self.u = system, x, u
+        self.sizes = typical_sizes(system.states, x)
+        self.low, self.high = input_ranges(system, u, limits)
+        draw = random.Random(0).random
+        self.points: list[tuple[Array, Array]] = []
+        for k in range(self.COUNT):
+            state = np.where(x == 0, self.sizes, x)
+            for index in system.states.index.values():
+                # Near points come first, for models that are defined in a narrow range only.
+                state[index] *= self.SPREAD ** ((2 * draw() - 1) * ((k + 1) / self.COUNT) ** 2)
+            inputs = self.low + (self.high - self.low) * np.array([draw() for _ in u])
+            if np.isfinite(self.f(state, inputs)).all():
+                self.points.append((state, inputs))
+
+    def f(self, x: Array, u: Array) -> Array:
+        return or_nan(self.system.f, x, u, x.size)
+
+    def never_negative(self) -> list[int]:
+        """The scalar states that cannot fall through zero, as concentrations cannot."""
+        scalars = [i for i in self.system.states.index.values() if isinstance(i, int)]
+        kept = [i for i in scalars if self.x[i] >= 0]
+        while True:
+            signed = [i for i in scalars if i not in kept]
+            still = [i for i in kept if not self._falls_through_zero(i, signed)]
+            if still == kept:
+                return kept
+            kept = still
+
+    def _falls_through_zero(self, i: int, signed: list[int]) -> bool:
+        draw = random.Random(0).choice
+        for x, u in self.points:
+            x = x.copy()
+            x[signed] *= [draw((-1, 1)) for _ in signed]
+            x[i] = 0.0
+            if self.f(x, u)[i] < -1e-12 * self.sizes[i]:
+                return True
+        return False
+
+    def living(self) -> list[str]:
+        """The states that stay at zero once they are there, as cells do."""
+
+        def stays_zero(index: int | slice, x: Array, u: Array) -> bool:
+            x = x.copy()
+            x[index] = 0.0
+            return not np.any(self.f(x, u)[index])
+
+        return [
+            name
+            for name, index in self.system.states.index.items()
+            if all(stays_zero(index, x, u) for x, u in self.points[:4])
+        ]
