@@ -1,0 +1,136 @@
+"""The settings of `cascade_gpc`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Annotated
+
+from pydantic import Field
+
+from controllers.admissible import movable
+from controllers.cascade_gpc.inner import OutputRates
+from controllers.observer import modelled_outputs
+from controllers.settings import Context, Settings, Time, Wiring
+from plant_sim.probe import Probe
+from runtime.contracts import SettingError, unknown
+
+Positive = Annotated[float, Field(gt=0)]
+Penalties = dict[str, Annotated[float, Field(ge=0)]]
+
+
+class Stage(Settings):
+    """A change of penalties."""
+
+    after: Time = Field(ge=0, description="The plant time after which they apply.")
+    penalties: Penalties = Field(description="By output. Those not named stay as they were.")
+
+
+class HInfinity(Settings):
+    """The design of the gains for a model that is partly wrong."""
+
+    uncertain: dict[str, Annotated[float, Field(gt=0, le=1)]] = Field(
+        min_length=1, max_length=6, description="By what share each parameter may be off."
+    )
+    min_gain: Positive | None = Field(None, description="Default: a tenth of max_gain.")
+    max_gain: Positive | None = Field(None, description="At most 1/period. Default: 0.5/period.")
+
+    def strip(self, period: float) -> tuple[float, float]:
+        most = self.max_gain or max(0.5 / period, self.min_gain or 0.0)
+        return self.min_gain or most / 10, most
+
+
+class CascadeGpcSettings(Settings):
+    outputs: list[str] | None = Field(
+        None, min_length=1, description="The outputs to hold. Default: all that have a setpoint."
+    )
+    inputs: list[str] | None = Field(
+        None, min_length=1, description="As many inputs to move. Default: all under [inputs]."
+    )
+    gains: dict[str, Positive] = Field(
+        {}, description="The inner loop's λ by output, at most 1/period. Default: 0.5/period."
+    )
+    h_infinity: HInfinity | None = Field(None, description="Design the gains instead.")
+    design_parameters: dict[str, float] = Field(
+        {}, description="Parameters that differ in the inner loop's model, to leave a term out."
+    )
+    horizon: int = Field(15, ge=1, le=1000, description="How many periods are predicted.")
+    control_horizon: int = Field(1, ge=1, description="How many of them have a move of their own.")
+    penalties: Penalties = Field(
+        {}, description="The weight α on moves, by output. More is slower. Default: 10."
+    )
+    schedule: list[Stage] = Field([], description="Later changes of the penalties, in order.")
+    sensor_noise: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        {},
+        description="Each sensor's standard deviation, used only if the inner loop needs a state "
+        "that no sensor sees. Default: 0.1% of its signal.",
+    )
+    anti_windup: bool = Field(True, description="Work from the applied inputs.")
+
+    def loop(self, context: Context) -> tuple[OutputRates, Probe]:
+        """The inner loop's model, and points at which to examine it."""
+        outputs = self.outputs or list(context.setpoints)
+        inputs = self.inputs or movable(context.limits, context.inputs)
+        system = context.require_system()
+        if not outputs:
+            raise SettingError("outputs", "there is nothing to hold: add one under [setpoints]")
+        for name in outputs:
+            context.require_setpoint("outputs", name)
+        _require_known("outputs", "output of the model", outputs, modelled_outputs(context))
+        _require_known("inputs", "input", inputs, context.inputs)
+        for key, names in (("outputs", outputs), ("inputs", inputs)):
+            if len(set(names)) < len(names):
+                raise SettingError(key, "a name is listed twice")
+        if len(inputs) != len(outputs):
+            raise SettingError(
+                "inputs",
+                f"the cascade needs as many inputs ({', '.join(inputs)}) as outputs "
+                f"({', '.join(outputs)}): choose them with `inputs` and `outputs`",
+            )
+        try:
+            system = system.with_parameters(self.design_parameters)
+        except SettingError as error:
+            raise SettingError(f"design_parameters.{error.key}", error.message) from None
+        x, u = system.states.pack(context.initial), system.inputs.pack(context.inputs)
+        return OutputRates(system, outputs, inputs), Probe(system, x, u, context.limits)
+
+    def wiring(self, context: Context) -> Wiring:
+        rates, probe = self.loop(context)
+        tables = {"gains": self.gains, "penalties": self.penalties}
+        tables |= {f"schedule.{i}.penalties": s.penalties for i, s in enumerate(self.schedule)}
+        for key, table in tables.items():
+            _require_known(key, "output of this controller", table, rates.outputs)
+        _require_known("sensor_noise", "output", self.sensor_noise, modelled_outputs(context))
+        times = [stage.after for stage in self.schedule]
+        if times != sorted(set(times)):
+            raise SettingError("schedule", "the times must increase")
+        if self.control_horizon > self.horizon:
+            raise SettingError("control_horizon", f"must be at most the horizon, {self.horizon}")
+        self._check_gains(context)
+        rates.require_linearizable(probe)
+        needed = [name for name in rates.needed_states(probe) if name in modelled_outputs(context)]
+        return Wiring(tuple(rates.inputs), tuple(dict.fromkeys([*rates.outputs, *needed])))
+
+    def _check_gains(self, context: Context) -> None:
+        gains = {f"gains.{name}": gain for name, gain in self.gains.items()}
+        if design := self.h_infinity:
+            if self.gains:
+                raise SettingError("gains", "give either gains or h_infinity, not both")
+            parameters = context.require_system().parameters
+            _require_known("h_infinity.uncertain", "parameter", design.uncertain, parameters)
+            least, most = design.strip(context.period)
+            if least > most:
+                raise SettingError("h_infinity.min_gain", "is above max_gain")
+            gains = {"h_infinity.min_gain": least, "h_infinity.max_gain": most}
+        for key, gain in gains.items():
+            if gain * context.period > 1 + 1e-9:
+                raise SettingError(
+                    key,
+                    f"must be at most 1/period, {1 / context.period:g}, or the sampled inner loop "
+                    "overshoots",
+                )
+
+
+def _require_known(key: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise SettingError(key, unknown(kind, name, known))

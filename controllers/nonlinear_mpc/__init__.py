@@ -1,0 +1,165 @@
+"""Offset-free nonlinear model predictive control, for any model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from controllers.nonlinear_mpc.moves import Moves
+from controllers.nonlinear_mpc.optimizer import Objective, Optimizer, QpFailed, Situation, Solution
+from controllers.nonlinear_mpc.settings import NonlinearMpcSettings
+from controllers.observer import Observer
+from controllers.settings import Context
+from plant_sim.integrate import IntegrationError
+from plant_sim.predict import Predictor, TracedPredictor
+from plant_sim.probe import Probe, or_nan
+from plant_sim.steady import typical_sizes
+from plant_sim.symbolic import Untraceable, trace
+from runtime.contracts import Array, Sample, SettingError, StepFailed
+
+LARGEST_TRACED = 30
+"""Beyond this many states, symbolic sensitivities take longer than matrix exponentials."""
+
+FIRMNESS = 1e3
+"""By default, how much more an excess over a soft limit weighs than a like error."""
+
+
+class NonlinearMpc:
+    """Each period, plans the inputs over a horizon on the model itself, and proposes the first."""
+
+    Settings = NonlinearMpcSettings
+
+    def __init__(self, settings: NonlinearMpcSettings, context: Context) -> None:
+        self.settings = s = settings
+        wiring = s.wiring(context)
+        self.driven, self.tracked = wiring.drives, wiring.measures
+        self.system = system = context.require_system()
+        x, u = system.states.pack(context.initial), system.inputs.pack(context.inputs)
+        probe = Probe(system, x, u, context.limits)
+        self.predictor, self.derivatives = _predictor(s, probe)
+        self.observer = Observer(
+            self.predictor, x, context.period, s.measured(context), s.sensor_noise, s.drift
+        )
+        count = s.control_horizon or s.horizon
+        self.moves = Moves(self.driven, context.limits, count, context.period)
+        columns = [system.inputs.names.index(name) for name in self.driven]
+        ranges = (probe.high - probe.low)[columns]
+        ranges[ranges == 0] = 1.0
+        objective = _objective(s, context, probe, ranges)
+        self.optimizer = Optimizer(
+            self.predictor, objective, columns, ranges, s.horizon, count, context.period
+        )
+        self.plan: Array | None = None
+        self.diagnostics: dict[str, float | str] = {}
+
+    def step(self, sample: Sample) -> dict[str, float]:
+        moves = self.moves
+        if any(sample.limits[name] != moves.limits[name] for name in self.driven):
+            self.moves = moves = Moves(self.driven, sample.limits, moves.count, moves.period)
+        hold = moves.hold(sample.applied)
+        first = not self.diagnostics
+        if not self.observer.started and not all(sample.valid[name] for name in self.tracked):
+            self.diagnostics = {"status": "no measurement"}
+            solution = None
+        else:
+            solution = self._attempt(sample, hold)
+        if first:
+            self.diagnostics["derivatives"] = self.derivatives
+        return moves.first(hold if solution is None else solution.plan, sample.applied)
+
+    def _attempt(self, sample: Sample, hold: Array) -> Solution:
+        self.predictor.relax()
+        try:
+            with np.errstate(all="ignore"):
+                self.observer.update(sample)
+                solution = self._solve(sample, hold)
+        except (IntegrationError, QpFailed) as error:
+            # The estimate or the plan may be to blame, so neither is carried over.
+            self.observer.forget()
+            self.plan = None
+            self.diagnostics = {"status": f"failed: {error}"}
+            raise StepFailed(f"no plan was found: {error}") from error
+        self.plan = solution.plan
+        self.diagnostics = {
+            "status": solution.status,
+            "iterations": solution.iterations,
+            "cost": solution.last.cost,
+            "integrator": self.predictor.method,
+        }
+        if self.settings.soft_limits:
+            self.diagnostics["excess"] = float(np.abs(solution.last.excess).max())
+        for name, index in self.system.states.index.items():
+            if isinstance(index, int) and not self.observer.sensed[index]:
+                self.diagnostics[f"{name}.estimate"] = float(self.observer.x[index])
+        return solution
+
+    def _solve(self, sample: Sample, hold: Array) -> Solution:
+        seen, optimizer, moves = self.observer, self.optimizer, self.moves
+        u = self.system.inputs.pack(sample.applied)
+        r = np.array([sample.setpoints[name] for name in self.tracked])
+        at = Situation(seen.x, seen.d, seen.bias, u, r, moves, *moves.bounds(sample.applied, hold))
+        start = hold
+        if self.plan is not None:
+            elapsed = round(sample.dt / moves.period)
+            start = self.plan[np.minimum(np.arange(moves.count) + elapsed, moves.count - 1)]
+            # A plan that was not followed is no guide: the search starts from what was.
+            if np.abs((self.plan[0] - hold[0]) / optimizer.ranges[: hold.shape[1]]).max() > 0.01:
+                start = hold
+        try:
+            forecast = optimizer.forecast(at, start)
+        except IntegrationError:
+            forecast = optimizer.forecast(at, hold)
+        if self.settings.mode == "real_time":
+            return optimizer.real_time(at, forecast)
+        return optimizer.converge(at, forecast, self.settings.max_iterations)
+
+
+def _predictor(s: NonlinearMpcSettings, probe: Probe) -> tuple[Predictor, str]:
+    """The best predictor for this model, and what its derivatives are."""
+    if s.derivatives == "numerical":
+        return Predictor(probe), "numerical"
+    if s.derivatives == "auto" and probe.x.size > LARGEST_TRACED:
+        return Predictor(probe), f"numerical: the model has over {LARGEST_TRACED} states"
+    try:
+        return TracedPredictor(probe, trace(probe), s.horizon), "symbolic"
+    except Untraceable as error:
+        if s.derivatives == "symbolic":
+            raise SettingError("derivatives", f"the model cannot be traced: {error}") from None
+        return Predictor(probe), f"numerical: {error}"
+
+
+def _objective(s: NonlinearMpcSettings, context: Context, probe: Probe, ranges: Array) -> Objective:
+    system, tracked = probe.system, s.tracked(context)
+    states, outputs = system.states, system.outputs
+    y = np.nan_to_num(or_nan(system.h, probe.x, probe.u, outputs.size))
+    typical = np.concatenate([probe.sizes, typical_sizes(outputs, y)])
+
+    def signal(name: str) -> int:
+        if name in states.index:
+            return int(np.arange(states.size)[states.index[name]])
+        return states.size + int(np.arange(outputs.size)[outputs.index[name]])
+
+    def size(name: str, *values: float | None) -> float:
+        return max(abs(value or 0.0) for value in values) or float(typical[signal(name)])
+
+    sizes = np.array([size(name, context.setpoints[name]) for name in tracked])
+    q = np.array([s.output_weights.get(n, z**-2) for n, z in zip(tracked, sizes, strict=True)])
+    whole_error = float(np.mean(q * sizes**2))  # what an error of 100% costs
+    soft = s.soft_limits
+    return Objective(
+        signals=[signal(name) for name in (*tracked, *soft)],
+        q=q,
+        w=np.array(
+            [
+                limit.weight or FIRMNESS * whole_error / size(name, limit.min, limit.max) ** 2
+                for name, limit in soft.items()
+            ]
+        ),
+        low=np.array([-np.inf if limit.min is None else limit.min for limit in soft.values()]),
+        high=np.array([np.inf if limit.max is None else limit.max for limit in soft.values()]),
+        rho=np.array(
+            [
+                s.move_weights.get(name, whole_error / span**2)
+                for name, span in zip(s.driven(context), ranges, strict=True)
+            ]
+        ),
+    )

@@ -1,0 +1,200 @@
+"""Gauss–Newton on the plan of inputs, with the states eliminated and a QP an iteration.
+
+    minimise Σ q (z − r)² + Σ ρ Δu² + Σ w (excess of z over its soft limits)²
+
+Every iterate keeps the input limits, and from the second on each is better than the one before. So
+the search can stop after any number of iterations, and never needs a clock.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.nonlinear_mpc.moves import Moves
+from plant_sim.integrate import IntegrationError
+from plant_sim.predict import Predictor
+from runtime.contracts import Array
+
+STEP_TOLERANCE = 1e-4
+"""Converged once no input of the plan would move by this share of its range."""
+
+COST_TOLERANCE = 1e-7
+"""Or once an iteration gains less than this share of the cost."""
+
+
+class QpFailed(ArithmeticError):
+    """The QP solver gave no solution."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The signals z are the states, then the outputs. The tracked come first, then the limited."""
+
+    signals: list[int]
+    q: Array
+    w: Array
+    low: Array
+    high: Array
+    rho: Array
+    """For each driven input."""
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What one tick's problem starts from."""
+
+    x: Array
+    d: Array
+    bias: Array
+    u: Array
+    """Every applied input. Those that are not driven are taken to stay."""
+    r: Array
+    moves: Moves
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a plan leads to."""
+
+    plan: Array
+    z: Array
+    slopes: Array
+    """dz/dU, by period, signal and entry of U."""
+    changes: Array
+    excess: Array
+    cost: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    plan: Array
+    status: str
+    iterations: int
+    last: Forecast
+    """Of the plan from which the last step was taken."""
+
+
+class Optimizer:
+    def __init__(
+        self,
+        predictor: Predictor,
+        objective: Objective,
+        driven: list[int],
+        ranges: Array,
+        horizon: int,
+        control_horizon: int,
+        period: float,
+    ) -> None:
+        import daqp
+
+        self.solve_qp = daqp.solve
+        self.predictor, self.objective = predictor, objective
+        self.driven, self.period = driven, period
+        self.row = np.minimum(np.arange(horizon), control_horizon - 1)  # of the plan, by period
+        self.ranges = np.tile(ranges, control_horizon)
+        self.rho = np.tile(objective.rho, control_horizon)
+        self.q, self.w = np.tile(objective.q, horizon), np.tile(objective.w, horizon)
+        self.needs_outputs = max(objective.signals) >= predictor.system.states.size
+        # du/dU, by period.
+        every = np.eye(predictor.system.inputs.size)[:, driven]
+        self.selection = np.array([np.kron(np.eye(control_horizon)[k], every) for k in self.row])
+
+    def real_time(self, at: Situation, start: Forecast) -> Solution:
+        """One full step: the iterations are spread over the ticks."""
+        return Solution(start.plan + self._step(at, start), "one step", 1, start)
+
+    def converge(self, at: Situation, now: Forecast, max_iterations: int) -> Solution:
+        for iteration in range(1, max_iterations + 1):
+            step = self._step(at, now)
+            if np.abs(step.ravel() / self.ranges).max() < STEP_TOLERANCE:
+                return Solution(now.plan + step, "converged", iteration, now)
+            limited = at.moves.limited(now.plan)
+            feasible = (at.low - 1e-9 <= limited).all() and (limited <= at.high + 1e-9).all()
+            # A warm start outside today's limits is no yardstick: the full step mends it.
+            better = self._search(at, now, step) if feasible else self.forecast(at, now.plan + step)
+            if better is None:
+                return Solution(now.plan, "no better plan", iteration, now)
+            if feasible and now.cost - better.cost < COST_TOLERANCE * now.cost:
+                return Solution(better.plan, "converged", iteration, better)
+            now = better
+        return Solution(now.plan, "iteration limit", max_iterations, now)
+
+    def _search(self, at: Situation, now: Forecast, step: Array) -> Forecast | None:
+        """The longest part of the step that lowers the cost by a fair share of what it should."""
+        k = len(self.objective.q)
+        change = now.slopes @ step.ravel()
+        slope = 2 * (
+            self.q @ ((now.z[:, :k] - at.r) * change[:, :k]).ravel()
+            + self.w @ (now.excess * change[:, k:]).ravel()
+            + self.rho @ (now.changes * (at.moves.difference @ step.ravel()))
+        )
+        for share in 0.4 ** np.arange(8):
+            try:
+                trial = self.forecast(at, now.plan + share * step)
+            except IntegrationError:
+                continue
+            if trial.cost <= now.cost + 0.2 * share * min(slope, 0.0):
+                return trial
+        return None
+
+    def forecast(self, at: Situation, plan: Array) -> Forecast:
+        """Raises IntegrationError if the model cannot follow this plan."""
+        goal, k = self.objective, len(self.objective.q)
+        inputs = np.tile(at.u, (len(self.row), 1))
+        inputs[:, self.driven] = plan[self.row]
+        path = self.predictor.states(at.x, inputs, at.d, self.period)
+        z, slopes = path.value, path.by_input @ self.selection
+        for j in range(1, len(slopes)):
+            slopes[j] += path.by_state[j] @ slopes[j - 1]
+        if self.needs_outputs:
+            y = self.predictor.outputs(z, inputs)
+            z = np.hstack([z, y.value + at.bias])
+            slopes = np.hstack([slopes, y.by_state @ slopes + y.by_input @ self.selection])
+        z, slopes = z[:, goal.signals], slopes[:, goal.signals]
+
+        changes = at.moves.difference @ plan.ravel()
+        changes[: len(self.driven)] -= at.u[self.driven]
+        excess = z[:, k:] - np.minimum(np.maximum(z[:, k:], goal.low), goal.high)
+        errors = (z[:, :k] - at.r).ravel()
+        cost = self.q @ errors**2 + self.rho @ changes**2 + self.w @ excess.ravel() ** 2
+        return Forecast(plan, z, slopes, changes, excess, float(cost))
+
+    def _step(self, at: Situation, now: Forecast) -> Array:
+        """The best change of plan on the linearised model. The QP has it in shares of the range."""
+        goal, k, size = self.objective, len(self.objective.q), len(self.ranges)
+        slopes = now.slopes * self.ranges
+        J = np.vstack([slopes[:, :k].reshape(-1, size), at.moves.difference * self.ranges])
+        weighted = J.T * np.concatenate([self.q, self.rho])
+        H = weighted @ J
+        g = weighted @ np.concatenate([(now.z[:, :k] - at.r).ravel(), now.changes])
+        scale = H.diagonal().max()
+        H, g = H / scale, g / scale
+
+        A = at.moves.rows * self.ranges
+        norms = np.concatenate([self.ranges, np.abs(A).max(axis=1, initial=0.0)])
+        A = A / norms[size:, None]
+        limited = at.moves.limited(now.plan)
+        low, high = (at.low - limited) / norms, (at.high - limited) / norms
+        if slacks := len(self.w):
+            # low ≤ z + slopes · step − s ≤ high, at a cost of w s².
+            unit = np.sqrt(self.w / scale)
+            soft = slopes[:, k:].reshape(-1, size) * unit[:, None]
+            A = np.block([[A, np.zeros((len(A), slacks))], [soft, -np.eye(slacks)]])
+            low = np.concatenate([low, (goal.low - now.z[:, k:]).ravel() * unit])
+            high = np.concatenate([high, (goal.high - now.z[:, k:]).ravel() * unit])
+            H = np.block(
+                [[H, np.zeros((size, slacks))], [np.zeros((slacks, size)), np.eye(slacks)]]
+            )
+            g = np.concatenate([g, np.zeros(slacks)])
+        if not (np.isfinite(H).all() and np.isfinite(g).all()):
+            raise QpFailed("the predictions overflow")
+        H.flat[:: len(H) + 1] += 1e-10  # keeps the factorisation sound whatever the weights
+        solution, _, flag, _ = self.solve_qp(H, g, A, high, low, primal_tol=1e-9, iter_limit=10_000)
+        if flag < 1 or not np.isfinite(solution).all():
+            raise QpFailed(f"the QP solver stopped with exit flag {flag}")
+        step: Array = solution[:size] * self.ranges
+        return step.reshape(now.plan.shape)

@@ -1,0 +1,122 @@
+"""The settings of `nonlinear_mpc`."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from controllers.admissible import movable
+from controllers.observer import DRIFT, modelled_outputs
+from controllers.settings import Context, Settings, Wiring
+from runtime.contracts import SettingError, unknown
+
+Positive = Annotated[float, Field(gt=0)]
+
+
+class SoftLimit(Settings):
+    """Bounds that are kept if they can be, and broken as little as possible if not."""
+
+    min: float | None = Field(None, description="The least value.")
+    max: float | None = Field(None, description="The greatest value.")
+    weight: Positive | None = Field(
+        None, description="Weight on the squared excess. Default: far above the setpoints'."
+    )
+
+
+class NonlinearMpcSettings(Settings):
+    inputs: list[str] | None = Field(
+        None, min_length=1, description="The inputs to move. Default: all under [inputs]."
+    )
+    outputs: list[str] | None = Field(
+        None, min_length=1, description="The outputs to hold. Default: all that have a setpoint."
+    )
+    output_weights: dict[str, Positive] = Field(
+        {}, description="Weight on each output's squared error. Default: 1/setpoint²."
+    )
+    move_weights: dict[str, Positive] = Field(
+        {},
+        description="Weight on each input's squared change in a period. Default: a move across "
+        "its range costs as much as an error of 100%.",
+    )
+    horizon: int = Field(15, ge=1, le=200, description="How many periods are predicted.")
+    control_horizon: int | None = Field(
+        None, ge=1, description="How many of them have a move of their own. Default: all."
+    )
+    soft_limits: dict[str, SoftLimit] = Field(
+        {}, description="Bounds on states or outputs, such as { Lac = { max = 30 } }."
+    )
+    mode: Literal["converged", "real_time"] = Field(
+        "converged", description="Iterate to the optimum, or take one Gauss–Newton step a period."
+    )
+    max_iterations: int = Field(
+        30, ge=1, le=1000, description="After this many, the best plan so far is used."
+    )
+    measure: list[str] | None = Field(
+        None, description="The outputs from which the state is estimated. Default: all."
+    )
+    sensor_noise: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        {}, description="Each sensor's standard deviation. Default: 0.1% of its signal."
+    )
+    drift: float = Field(
+        DRIFT,
+        ge=1e-9,
+        le=1,
+        description="By what share of a signal the model's error may change in a period. More "
+        "removes offset sooner and passes on more noise.",
+    )
+    derivatives: Literal["auto", "symbolic", "numerical"] = Field(
+        "auto", description="By default symbolic, unless the model is large or cannot be traced."
+    )
+
+    def driven(self, context: Context) -> list[str]:
+        return self.inputs or movable(context.limits, context.inputs)
+
+    def tracked(self, context: Context) -> list[str]:
+        return list(self.outputs or context.setpoints)
+
+    def measured(self, context: Context) -> list[str]:
+        chosen = modelled_outputs(context) if self.measure is None else self.measure
+        return list(dict.fromkeys([*self.tracked(context), *chosen]))
+
+    def wiring(self, context: Context) -> Wiring:
+        context.require_system()
+        driven, tracked = self.driven(context), self.tracked(context)
+        if not tracked:
+            raise SettingError("outputs", "there is nothing to hold: add one under [setpoints]")
+        if not driven:
+            raise SettingError("inputs", "there is nothing to move: list an input under [inputs]")
+        for key, listed in (("inputs", driven), ("outputs", tracked)):
+            if len(set(listed)) < len(listed):
+                raise SettingError(key, "a name is listed twice")
+        for name in tracked:
+            context.require_setpoint("outputs", name)
+        for key, kind, names, known in (
+            ("inputs", "input", driven, context.inputs),
+            ("move_weights", "input of this controller", self.move_weights, driven),
+            ("outputs", "output of the model", tracked, modelled_outputs(context)),
+            ("output_weights", "output of this controller", self.output_weights, tracked),
+            ("measure", "output", self.measure or (), modelled_outputs(context)),
+            ("sensor_noise", "measured output", self.sensor_noise, self.measured(context)),
+        ):
+            for name in names:
+                if name not in known:
+                    raise SettingError(key, unknown(kind, name, known))
+        if (self.control_horizon or 0) > self.horizon:
+            raise SettingError("control_horizon", f"must be at most the horizon, {self.horizon}")
+        self._check_soft_limits(context)
+        return Wiring(drives=tuple(driven), measures=tuple(tracked))
+
+    def _check_soft_limits(self, context: Context) -> None:
+        system = context.require_system()
+        signals = {**system.outputs.variables, **system.states.variables}
+        for name, limit in self.soft_limits.items():
+            key = f"soft_limits.{name}"
+            if name not in signals:
+                raise SettingError(key, unknown("state or output", name, signals))
+            if signals[name].size is not None:
+                raise SettingError(key, f"{name} is a vector; choose a scalar")
+            if limit.min is None and limit.max is None:
+                raise SettingError(key, "needs a min or a max")
+            if limit.min is not None and limit.max is not None and limit.min > limit.max:
+                raise SettingError(key, "min is above max")

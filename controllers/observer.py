@@ -1,0 +1,241 @@
+"""An extended Kalman filter for a model's states, and for the disturbances that explain its errors.
+
+    x(k+1) = F(x(k), u(k)) + d        y(k) = h(x(k), u(k−1)) + b
+
+d and b are random walks. There is a bias b only on outputs that are not states. As the disturbances
+can explain any steady error, predictions at rest match the plant: that is what removes offset. With
+every state measured exactly, d is the last one-step prediction error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controllers.settings import Context
+from plant_sim.integrate import IntegrationError
+from plant_sim.predict import Predictor
+from plant_sim.steady import magnitudes, typical_sizes
+from runtime.contracts import Array, Sample
+
+DRIFT = 1e-3
+"""By default, the share of a signal's size by which its disturbance may change in a period."""
+
+NOISE = 1e-3
+"""By default, a sensor's standard deviation as a share of its signal's size."""
+
+UNSEEN_DRIFT = 0.1
+"""A state with no sensor drifts less, so that the model is trusted where nothing can check it."""
+
+DOUBT = 0.5
+"""The most by which a state is taken to be unknown, as a share of its size."""
+
+ANCHORING = 0.05
+"""How far unseen states move each period to where the model needs the least disturbance."""
+
+LONGEST_GAP = 100
+"""After more periods than this without a step, the filter starts afresh."""
+
+
+def modelled_outputs(context: Context) -> list[str]:
+    """The outputs that the plant reports and the model explains."""
+    return [name for name in context.outputs if name in context.require_system().outputs.index]
+
+
+class Observer:
+    """After `update`, `x`, `d` and `bias` are the estimates at that sample."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        guess: Array,
+        period: float,
+        measured: Sequence[str],
+        noise: Mapping[str, float] | None = None,
+        drift: float = DRIFT,
+    ) -> None:
+        self.predictor, self.period, self.drift = predictor, period, drift
+        self.system = system = predictor.system
+        self.n = n = system.states.size
+        # The signals are the states, then the outputs. The filter's state is (x, d, b).
+        self.signal: dict[str, NDArray[np.intp]] = {}
+        for name in measured:
+            layout = system.states if name in system.states.index else system.outputs
+            entries = np.atleast_1d(np.arange(layout.size)[layout.index[name]])
+            self.signal[name] = entries if layout is system.states else n + entries
+        rows = np.concatenate(list(self.signal.values()))
+        self.biased = rows[rows >= n]
+        self.sensed = np.isin(np.arange(n), rows)
+        self.noise = np.full(n + system.outputs.size, np.nan)
+        for name, deviation in (noise or {}).items():
+            self.noise[self.signal[name]] = deviation
+        self.x, self.d, self.bias = guess, np.zeros(n), np.zeros(system.outputs.size)
+        self.P: Array | None = None
+        self.measured_at = dict.fromkeys(measured, -np.inf)
+
+    @property
+    def started(self) -> bool:
+        return self.P is not None
+
+    def forget(self) -> None:
+        """Start afresh at the next sample."""
+        self.P = None
+
+    def update(self, sample: Sample) -> None:
+        """Raises IntegrationError if the model cannot be run from the last estimate."""
+        u = self.system.inputs.pack(sample.applied)
+        if sample.dt > LONGEST_GAP * self.period:
+            self.forget()
+        y = self._news(sample)
+        try:
+            with np.errstate(all="ignore"):
+                if self.P is None:
+                    self._start(y, u, at_rest=sample.tick > 0)
+                else:
+                    self._correct(self._predict(self.P, u, sample.dt), y, u)
+        except np.linalg.LinAlgError as error:
+            raise IntegrationError("the state estimate is degenerate") from error
+
+    def _news(self, sample: Sample) -> Array:
+        """Each signal's measurement, or NaN. An assay that is held between samples counts once."""
+        y = np.full(self.noise.size, np.nan)
+        for name, entries in self.signal.items():
+            taken = sample.time - sample.age[name]
+            fresh = taken > self.measured_at[name] + 1e-6 * self.period
+            if sample.valid[name] and (fresh or self.P is None):
+                y[entries], self.measured_at[name] = sample[name], taken
+        return y
+
+    def _sizes(self) -> Array:
+        return np.maximum(magnitudes(self.system.states, self.x), 0.01 * self.predictor.sizes)
+
+    def _start(self, y: Array, u: Array, at_rest: bool) -> None:
+        """Joining a run, assume that the plant is at rest: then taking it over causes no bump."""
+        n, predictor = self.n, self.predictor
+        seen = np.isfinite(y[:n])
+        x = np.maximum(np.where(seen, y[:n], self.x), predictor.floor)
+        d = np.zeros(n)
+        if at_rest:
+            if not seen.all():
+                x = self._settled(x, ~seen, y, u)
+            d = x - predictor.states(x, u[None], d, self.period).value[0]
+        self.bias = np.zeros_like(self.bias)
+        outputs = self.bias
+        if self.biased.size:
+            outputs = predictor.outputs(x[None], u[None]).value[0]
+            self.bias[self.biased - n] = np.nan_to_num(y[n:] - outputs)[self.biased - n]
+        self.output_sizes = typical_sizes(self.system.outputs, np.fmax(abs(outputs), abs(y[n:])))
+        self.x, self.d = x, d
+        doubt = np.where(seen, NOISE, DOUBT) * self._sizes()
+        doubt = np.where(seen, np.fmax(doubt, self.noise[:n]), doubt)
+        drifts = self._drifts()
+        drifts[:n] += np.abs(d)
+        self.P = np.diag(np.concatenate([doubt, drifts]) ** 2)
+        if self.biased.size and not at_rest and not seen.all():
+            # A wrong guess of the unseen states explains a first error better than a bias does.
+            self.bias[:] = 0.0
+            self._correct(self.P, y, u)
+
+    def _settled(self, x: Array, unseen: NDArray[np.bool_], y: Array, u: Array) -> Array:
+        """The unseen states that best fit a plant at rest, by Gauss–Newton."""
+        n, predictor = self.n, self.predictor
+        rows = self.biased[np.isfinite(y[self.biased])] - n
+        x = np.where(unseen & (x == 0), predictor.sizes, x)
+        for _ in range(8):
+            sizes = np.maximum(magnitudes(self.system.states, x), 1e-3 * predictor.sizes)
+            step = predictor.states(x, u[None], np.zeros(n), self.period)
+            errors = [(step.value[0] - x) / sizes]
+            slopes = [(step.by_state[0] - np.eye(n)) / sizes[:, None]]
+            if rows.size:
+                outputs = predictor.outputs(x[None], u[None])
+                scale = typical_sizes(self.system.outputs, np.nan_to_num(y[n:]))[rows]
+                errors.append((outputs.value[0] - y[n:])[rows] / scale)
+                slopes.append(outputs.by_state[0][rows] / scale[:, None])
+            J = (np.vstack(slopes) * sizes)[:, unseen]
+            change = np.linalg.lstsq(J, -np.concatenate(errors), rcond=1e-8)[0]
+            lowest = np.where(predictor.floor == 0, x / 3, -np.inf)
+            x[unseen] += change * sizes[unseen]
+            x = np.maximum(x, np.where(unseen, lowest, -np.inf))
+            if np.abs(change).max() < 1e-3:
+                break
+        return x
+
+    def _drifts(self) -> Array:
+        """The standard deviation of each disturbance's change in a period."""
+        of_states = self._sizes() * np.where(self.sensed, 1.0, UNSEEN_DRIFT)
+        return self.drift * np.concatenate([of_states, self.output_sizes[self.biased - self.n]])
+
+    def _predict(self, P: Array, u: Array, dt: float) -> Array:
+        n = self.n
+        count = max(1, round(dt / self.period))
+        share = dt / count / self.period
+        Q = np.diag(np.concatenate([np.zeros(n), share * self._drifts() ** 2]))
+        F = np.eye(len(P))
+        F[:n, n : 2 * n] = share * np.eye(n)
+        for _ in range(count):
+            step = self.predictor.states(self.x, u[None], share * self.d, dt / count)
+            self.x, F[:n, :n] = step.value[0], step.by_state[0]
+            P = F @ (P + Q) @ F.T
+        return P if self.sensed.all() else self._anchor(P, (np.eye(n) - F[:n, :n]) / share, u)
+
+    def _anchor(self, P: Array, decay: Array, u: Array) -> Array:
+        """At rest, no sensor can tell an unseen state from disturbances that cancel its effect.
+
+        Noise would walk the estimate along those directions, which change no prediction of what is
+        measured. So it is drawn back along them.
+        """
+        n, unseen = self.n, ~self.sensed
+        effects, sizes = [np.eye(n), decay], [self._sizes()]
+        if self.biased.size:
+            effects.append(
+                -self.predictor.outputs(self.x[None], u[None]).by_state[0][self.biased - n]
+            )
+            sizes.append(self.output_sizes[self.biased - n])
+        scale = np.concatenate(sizes)
+        N = np.vstack(effects)[:, unseen] * scale[:n][unseen]
+        # A state with next to no effect is left alone.
+        J = N[n:] / scale[:, None]
+        pull = -ANCHORING * N @ np.linalg.solve(J.T @ J + 1e-8 * np.eye(len(J.T)), J.T / scale)
+        change = pull @ np.concatenate([self.d, self.bias[self.biased - n]])
+        self._shift(change / max(1.0, np.abs(change[:n] / scale[:n]).max() / ANCHORING))
+        T = np.eye(len(P))
+        T[:, n:] += pull
+        return T @ P @ T.T
+
+    def _shift(self, change: Array) -> None:
+        n, floor = self.n, self.predictor.floor
+        # Unseen cells must not be corrected to none: they would never grow back.
+        lowest = np.where(self.sensed | (floor < 0), floor, self.x / 3)
+        self.x = np.maximum(self.x + change[:n], lowest)
+        self.d = self.d + change[n : 2 * n]
+        self.bias[self.biased - n] += change[2 * n :]
+
+    def _correct(self, P: Array, y: Array, u: Array) -> None:
+        n, x = self.n, self.x
+        rows = np.flatnonzero(np.isfinite(y))
+        sizes = self._sizes()
+        expected, H = x, np.eye(n, len(P))
+        if self.biased.size:
+            outputs = self.predictor.outputs(x[None], u[None])
+            expected = np.concatenate([x, outputs.value[0] + self.bias])
+            H = np.vstack([H, np.zeros((self.bias.size, len(P)))])
+            H[n:, :n] = outputs.by_state[0]
+            H[self.biased, np.arange(2 * n, len(P))] = 1.0
+        H = H[rows]
+        default = NOISE * np.concatenate([sizes, self.output_sizes])
+        R = np.diag(np.where(np.isnan(self.noise), default, self.noise)[rows] ** 2)
+        K = np.linalg.solve(H @ P @ H.T + R, H @ P).T
+        change = K @ (y[rows] - expected[rows])
+        keep = np.eye(len(P)) - K @ H
+        P = keep @ P @ keep.T + K @ R @ K.T
+        if not (np.isfinite(change).all() and np.isfinite(P).all()):
+            raise IntegrationError("the state estimate is not finite")
+        self._shift(change)
+        # Doubt about what no sensor can reveal would grow without end.
+        most = np.concatenate(
+            [DOUBT * np.maximum(sizes, self.predictor.sizes), 30 * self._drifts()]
+        )
+        shrink = most / np.sqrt(np.maximum(P.diagonal(), most**2))
+        self.P = P * shrink * shrink[:, None]
