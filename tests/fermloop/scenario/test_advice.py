@@ -1,0 +1,70 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fermloop.scenario import load_blueprint
+from fermloop.scenario.advice import advice
+
+BUNDLED = sorted(path.stem for path in (Path(__file__).parents[3] / "configs").glob("*.toml"))
+
+
+def advise(scenario, **overrides):
+    return advice(load_blueprint(scenario, {k.replace("__", "."): v for k, v in overrides.items()}))
+
+
+@pytest.mark.parametrize("scenario", BUNDLED)
+def test_no_bundled_scenario_raises_an_alarm(scenario):
+    assert advise(scenario) == []
+
+
+def test_an_initial_setpoint_is_flagged_with_the_reason():
+    assert advise("perfusion-gpc", setpoints={"X": 3000, "Glc": 5}) == [
+        "X = 3000, Glc = 5 (from the start) cannot be held: it would take Db = -0.922 1/d "
+        "(its min is 0), and there Gln runs out (0.00292 mmol/L)"
+    ]
+
+
+def test_an_event_is_judged_with_the_setpoints_that_it_leaves_alone():
+    events = [{"at": 5, "setpoints": {"X": 6000}}]
+    (warning,) = advise("perfusion-nmpc", events=events)
+    assert warning.startswith("X = 6000, Glc = 18 (from 5 d) cannot be held: it would take D = ")
+
+
+def test_events_of_one_tick_are_judged_together():
+    events = [{"at": 5, "setpoints": {"X": 6000}}, {"at": 5, "setpoints": {"Glc": 12}}]
+    assert advise("perfusion-gpc", events=events) == []
+
+
+def test_a_conditional_event_is_checked():
+    (warning,) = advise("chemostat-pi", events=[{"when": "X > 4", "setpoints": {"S": 12}}])
+    assert warning.startswith("S = 12 (when X > 4) cannot be held")
+
+
+def test_only_the_setpoints_of_the_controllers_in_charge_count():
+    other = {"type": "pid", "measure": "X", "input": "D", "kp": -0.1}
+    both = {"controllers__cells": other, "setpoints": {"S": 1, "X": 3}}
+    assert advise("chemostat-pi", **both, events=[{"at": 5, "swap": "cells"}]) == []
+    (warning,) = advise(
+        "chemostat-pi", **both, events=[{"at": 5, "swap": "cells", "setpoints": {"X": 6}}]
+    )
+    assert warning.startswith("X = 6 (from 5 h)")
+
+
+def test_an_input_that_nobody_drives_stays_where_it_is():
+    bleed = {"type": "pid", "measure": "X", "input": "Db", "kp": -1e-3}
+    (warning,) = advise(
+        "perfusion-gpc",
+        controllers={"gpc": bleed},
+        setpoints={"X": 30000},
+        events=[],
+    )
+    assert "X = 30000 (from the start) cannot be held" in warning
+
+
+def test_the_extremes_of_a_long_profile_are_checked():
+    levels = np.linspace(1, 3, 200)
+    levels[77] = 12
+    events = [{"at": 0.1 * k, "setpoints": {"S": S}} for k, S in enumerate(levels.tolist())]
+    (warning,) = advise("chemostat-pi", events=events)
+    assert warning.startswith("S = 12 (from 7.7 h)")
