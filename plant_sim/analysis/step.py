@@ -47,8 +47,9 @@ def first_order(time: Array, y: Array, initial: float, size: float) -> Response:
     excursion = float(np.abs(change).max())
     if excursion <= 1e-6 * abs(initial):
         return Response(initial, 0.0, None, 0.0, y.tolist(), [initial] * len(y))
-    final, tau, shape = float(change[-1]), None, np.ones_like(y)
-    if abs(final) > 1e-3 * excursion:
+    final, tau, shape = 0.0, None, np.ones_like(y)
+    if abs(change[-1]) > 1e-3 * excursion:
+        final = float(change[-1])
         row = int(np.argmax(change / final >= RISE))
         rows = slice(max(row - 1, 0), row + 1)
         tau = float(np.interp(RISE, change[rows] / final, time[rows]))
