@@ -1,0 +1,9 @@
+"""The contract suites, for the bundled models and controllers and for your own.
+
+Each check raises an AssertionError that lists every broken rule, and needs no test runner.
+"""
+
+from fermloop.testing.controller import check_controller
+from fermloop.testing.model import check_model
+
+__all__ = ["check_controller", "check_model"]
