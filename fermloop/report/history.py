@@ -1,0 +1,216 @@
+"""A recording, thinned for drawing. It can be brought up to date as its run goes on."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fermloop.report.thinning import Log, Series, Spells
+from fermloop.table import ON_TIME
+from runtime.contracts import Array
+from runtime.operator_client import ENDED
+from runtime.recording.reader import Recording, RecordingError
+from runtime.spec import name_of
+
+REPORT_POINTS = 240_000  # for all the curves of a report together
+MOST_POINTS = 12_000  # of one curve
+CHUNK = 5_000  # ticks in memory at a time
+SPELLS = 200  # of one owner, or of one sensor's silence
+
+Points = defaultdict[str, list[Any]]
+"""For each name: a tick, its value, a tick, its value…"""
+
+
+class History:
+    """Ticks from `start` up to, but not including, `stop`.
+
+    `series` is named as the export's columns; a vector is there as its norm. It also has
+    "D.clipped", and timings in seconds: ".latency", ".lateness", and for each controller
+    ".answer.pi" and ".late.pi".
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        points: int = REPORT_POINTS,
+        start: int = 0,
+        stop: int | None = None,
+    ) -> None:
+        self.recording, self.spec = recording, recording.spec
+        self.start, self.stop = start, stop
+        self.label: str = recording.meta("name")
+        self.time_unit, self.period = self.spec.time_unit, self.spec.period
+        """Those of the picture, which may be another run's unit."""
+        self.next = start
+        """The first tick that has not been read."""
+        self.behind = False
+        self.ended = False
+        self.controllers = dict(self.spec.controllers)
+        drives = sum(len(each.drives) + 1 for each in self.controllers.values())
+        curves = 2 * len(self.spec.outputs) + 2 * len(self.spec.channels) + drives + 2
+        self._limit = min(points // curves, MOST_POINTS)
+        self.series: dict[str, Series] = {}
+        self.owners: defaultdict[str, dict[str, Spells]] = defaultdict(dict)
+        self.invalid: dict[str, Spells] = {}
+        self.interventions: Counter[tuple[str, str]] = Counter()
+        self.log = Log(max(points // 120, 200))
+        self._answered = start
+
+    @property
+    def stride(self) -> int:
+        """Ticks in a bucket of the most thinned curve."""
+        return max((series.stride for series in self.series.values()), default=1)
+
+    def times(self, ticks: Any) -> Array:
+        return np.asarray(ticks, float) * self.period
+
+    def values_at(self, ticks: Iterable[int], true: bool = False) -> Iterator[dict[str, Any]]:
+        """The valid measurements at each of these ticks, or the simulator's truth if it has any."""
+        for tick in ticks:
+            row = next(self.recording.ticks(int(tick)))
+            sample = row.sample or {"measurements": {}}
+            seen = {n: value for n, value in sample["measurements"].items() if sample["valid"][n]}
+            yield seen | dict(row.truth) if true else seen
+
+    def update(self, most: int | None = None) -> None:
+        """Read what is new: `most` ticks at the most, after which it is `behind`."""
+        recording = self.recording
+        with recording.snapshot():
+            self.ended = recording.meta("status")["state"] in ENDED
+            self.controllers |= {name_of(peer.peer): peer.spec for peer in recording.peers()}
+            (recorded,) = recording.db.execute("SELECT coalesce(max(tick) + 1, 0) FROM ticks")
+            wanted = min(recorded[0], math.inf if self.stop is None else self.stop)
+            end = int(min(wanted, self.next + (most or math.inf)))
+            self.behind = end < wanted
+            # A shadow's answer to the newest tick may still be on its way.
+            answered = end if self.ended or end < recorded[0] else end - 1
+            for first in range(self.next, end, CHUNK):
+                self._read_ticks(first, min(first + CHUNK, end))
+                self._read_interventions(first, min(first + CHUNK, end))
+            for first in range(self._answered, answered, CHUNK):
+                self._read_answers(first, min(first + CHUNK, answered))
+            self.next, self._answered = max(self.next, end), max(self._answered, answered)
+            self._read_events()
+
+    def _read_events(self) -> None:
+        events = self.recording.events(self.log.count)
+        if self.start or self.stop is not None:  # a window is read once
+            query = "SELECT coalesce(min(rowid) - 1, 1 << 62) FROM events WHERE tick >= ?"
+            events = self.recording.events(
+                *self.recording.db.execute(query, (self.start,)).fetchone()
+            )
+        if self.behind or self.stop is not None:
+            events = takewhile(lambda event: event.tick < self.next, events)
+        self.log.extend(events)
+
+    def _read_ticks(self, start: int, stop: int) -> None:
+        outputs = self.spec.outputs
+        vectors = [name for name, output in outputs.items() if output.size is not None]
+        points: Points = defaultdict(list)
+        truths: Points = defaultdict(list)
+        owners: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
+        invalid: defaultdict[str, list[int]] = defaultdict(list)
+        for row in self.recording.ticks(start):
+            if (tick := row.tick) >= stop:
+                break
+            if sample := row.sample:
+                for name, value in sample["measurements"].items():
+                    if sample["valid"][name]:
+                        points[name] += tick, np.linalg.norm(value) if name in vectors else value
+                    else:
+                        invalid[name].append(tick)
+            for name, value in row.truth.items():
+                if name not in vectors:
+                    truths[name] += tick, value
+            for name, value in row.applied.items():
+                points[name] += tick, value
+            for pair in row.owners.items():
+                owners[pair].append(tick)
+            if row.latency is not None:
+                points[".latency"] += tick, row.latency
+            if row.lateness is not None:
+                points[".lateness"] += tick, row.lateness
+        for name, flat in points.items():
+            self._extend(name, flat)
+        for name, flat in truths.items():
+            self._extend(f"{name}.true" if name in outputs else name, flat)
+        for (channel, owner), ticks in owners.items():
+            self.owners[channel].setdefault(owner, Spells(SPELLS)).extend(ticks)
+        for name, ticks in invalid.items():
+            self.invalid.setdefault(name, Spells(SPELLS)).extend(ticks)
+
+    def _read_interventions(self, start: int, stop: int) -> None:
+        clipped: defaultdict[str, dict[int, float]] = defaultdict(dict)
+        for tick, (channel, cause, _, applied) in self.recording.interventions(start):
+            if tick >= stop:
+                break
+            self.interventions[channel, cause] += 1
+            clipped[channel][tick] = applied
+        for channel, values in clipped.items():
+            self._extend(f"{channel}.clipped", [n for pair in values.items() for n in pair])
+
+    def _read_answers(self, start: int, stop: int) -> None:
+        timed = self.spec.mode != "in-process"
+        by_peer: defaultdict[str, Points] = defaultdict(lambda: defaultdict(list))
+        for answer in self.recording.proposals(start):
+            if (tick := answer.tick) >= stop:
+                break
+            if answer.status == "trial":  # a newcomer's, beside the answer that counted
+                continue
+            points = by_peer[name_of(answer.peer)]
+            if answer.status in ON_TIME and answer.values:
+                for channel, value in answer.values.items():
+                    points[f"{channel}.proposed"] += tick, value
+            if answer.status == "late":
+                points[".late"] += tick, answer.elapsed or 0.0
+            else:
+                points[".answer"] += tick, answer.latency if timed else answer.elapsed
+        for name, points in by_peer.items():
+            every = self.controllers[name].every if name in self.controllers else 1
+            for key, flat in points.items():
+                self._extend(f"{key}.{name}", flat, every)
+
+    def _extend(self, name: str, flat: list[Any], every: int = 1) -> None:
+        self.series.setdefault(name, Series(self._limit)).extend(flat[::2], flat[1::2], every)
+
+
+def read_runs(recordings: Sequence[Recording]) -> list[History]:
+    """Whole runs, each with a label of its own, and all in the first one's unit of time."""
+    runs = [History(each, REPORT_POINTS // len(recordings)) for each in recordings]
+    for run in runs:
+        run.update()
+        if run.time_unit != runs[0].time_unit:
+            run.period = _convert(run, runs[0].time_unit)
+            run.time_unit = runs[0].time_unit
+    if len(runs) > 1:
+        for run, label in zip(runs, _labels(recordings), strict=True):
+            run.label = label
+    return runs
+
+
+def _convert(run: History, unit: str) -> float:
+    from fermloop.scenario.units import parse_time
+
+    try:
+        return parse_time(f"{run.period!r} {run.time_unit}", unit)
+    except ValueError:
+        raise RecordingError(
+            f"{run.recording.folder}: its time is in {run.time_unit!r}, "
+            f"which cannot share an axis with {unit!r}"
+        ) from None
+
+
+def _labels(recordings: Sequence[Recording]) -> list[str]:
+    """As little of each folder's path as tells them apart."""
+    paths = [(each.folder or Path(each.meta("name"))).resolve().parts for each in recordings]
+    for depth in range(1, max(map(len, paths))):
+        labels = ["/".join(parts[-depth:]) for parts in paths]
+        if len(set(labels)) == len(labels):
+            return labels
+    return [f"{parts[-1]} ({number})" for number, parts in enumerate(paths, 1)]

@@ -1,0 +1,77 @@
+"""Two outputs against each other, where loops, spirals and fixed points show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fermloop.report import plots
+from fermloop.report.history import History
+from fermloop.report.page import Plot
+from fermloop.report.plots import DASHES, FAINT, INK, RAMP, Trace, label
+from runtime.contracts import SETPOINT
+
+POINTS = 1000  # for each of the two outputs
+
+
+def _moving(run: History) -> list[str]:
+    """The scalar outputs that move by more than round-off; those with setpoints first."""
+    names = []
+    for name, output in run.spec.outputs.items():
+        series = run.series.get(f"{name}.true") or run.series.get(name)
+        if output.size is None and series and (bounds := series.bounds):
+            low, high = bounds
+            names += [name] * (high - low > 1e-4 * max(abs(low), abs(high)))
+    return sorted(names, key=lambda name: name + SETPOINT not in run.spec.channels)
+
+
+def phase_plane(runs: Sequence[History]) -> Iterator[Plot]:
+    """It suits if the runs share two outputs that move."""
+    outputs = runs[0].spec.outputs
+    pair = [
+        name
+        for name in dict.fromkeys(name for run in runs for name in _moving(run))
+        if all(
+            name in run.series and run.spec.outputs[name].unit == outputs[name].unit for run in runs
+        )
+    ][:2]
+    if len(pair) < 2:
+        return
+    traces = [trace for run in runs for trace in _path(runs, run, *pair)]
+    figure = plots.chart(traces, *(label(name, outputs[name].unit) for name in pair))
+    true = ", as simulated, without the sensors' errors" * all(run.spec.simulator for run in runs)
+    yield Plot("Phase plane", figure, f"{pair[1]} against {pair[0]}{true}")
+
+
+def _path(runs: Sequence[History], run: History, across: str, up: str) -> Iterator[Trace]:
+    thinned = [run.series[name].at_most(POINTS // len(runs)) for name in (across, up)]
+    ticks = np.union1d(*(series.ticks for series in thinned))
+    points = [(row.get(across), row.get(up)) for row in run.values_at(ticks, true=True)]
+    x, y = zip(*points, strict=True)
+    index = runs.index(run)
+    # Points that lie many ticks apart must not be joined: the path between them is not straight.
+    joined = max(series.stride for series in thinned) <= 32
+    if len(runs) > 1:
+        colour, dash = plots.colour(index), DASHES[index % len(DASHES)]
+        if joined:
+            yield plots.line(run.label, x, y, colour, dash=dash)
+        else:
+            yield plots.marks(run.label, x, y, colour, size=4)
+    else:
+        if joined:
+            yield plots.line("", x, y, FAINT, width=1) | {"showlegend": False, "hoverinfo": "skip"}
+        dots = plots.marks("", x, y, INK, size=5, colorscale=_scale())
+        dots["marker"] |= {
+            "color": plots.numbers(run.times(ticks)),
+            "colorbar": plots.colour_bar(label("time", run.time_unit)),
+        }
+        hover = f"%{{x}}, %{{y}} at %{{marker.color}} {plots.text(run.time_unit)}<extra></extra>"
+        yield dots | {"showlegend": False, "hovertemplate": hover}
+    for name, row, symbol in (("start", 0, "circle-open"), ("end", -1, "square-open")):
+        end = plots.marks(name, [x[row]], [y[row]], INK, symbol=symbol, size=12, line={"width": 2})
+        yield end | {"showlegend": index == 0}
+
+
+def _scale() -> list[list[float | str]]:
+    return [[index / (len(RAMP) - 1), shade] for index, shade in enumerate(RAMP)]

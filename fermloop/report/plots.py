@@ -1,0 +1,230 @@
+"""The look of every figure, and the parts that figures are made of."""
+
+from __future__ import annotations
+
+import html
+import math
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+Figure: TypeAlias = dict[str, Any]
+Trace: TypeAlias = dict[str, Any]
+
+PAPER, INK, MUTED, FAINT, GRID = "#ffffff", "#1b2430", "#586474", "#a3adba", "#e9ecf1"
+ALARM, WARNING = "#c93a12", "#b07d00"
+ALARM_WASH = "rgba(201,58,18,0.11)"
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6b4c9a", "#8c6d31")
+"""The first five are Okabe and Ito's, which colour-blind people can tell apart."""
+DASHES = ("solid", "6px,3px", "2px,2px", "8px,3px,2px,3px")
+RAMP = ("#8fc3e4", "#5ba3d2", "#2f82bd", "#15609f", "#0b3f77", "#08244a")
+"""From early to late."""
+DARK = {
+    PAPER: "#161c24",
+    INK: "#e6ebf2",
+    MUTED: "#9ba7b6",
+    FAINT: "#5f6b7a",
+    GRID: "#262e39",
+    ALARM: "#ff7d57",
+    WARNING: "#f0c04a",
+    ALARM_WASH: "rgba(255,125,87,0.16)",
+    COLOURS[0]: "#3d9be0",
+    COLOURS[2]: "#1fbf92",
+    COLOURS[4]: "#a5dcfa",
+    COLOURS[5]: "#a88be0",
+    COLOURS[6]: "#c2a061",
+} | dict(zip(RAMP, ("#2a5c8f", "#3579b5", "#4d98d1", "#78b7e3", "#aad4f0", "#e0f0fb"), strict=True))
+"""What a page draws in place of each colour when it is dark."""
+
+FONT = "Inter, system-ui, -apple-system, Segoe UI, Roboto, Liberation Sans, Arial, sans-serif"
+HEADER, FOOTER, LEGEND_ROW = 30, 24, 19  # pixels
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def text(words: object) -> str:
+    """Plotly reads tags and templates in its labels; a user's words must stay words."""
+    return html.escape(str(words), quote=False).replace("%{", "&#37;{")
+
+
+def label(name: str, unit: str) -> str:
+    return text(f"{name} ({unit})" if unit else name)
+
+
+def numbers(values: Iterable[Any], digits: int = 7) -> list[float | None]:
+    """Short in JSON, with None for what is not finite."""
+    plain = values.tolist() if hasattr(values, "tolist") else values
+    return [float(f"{v:.{digits}g}") if v is not None and math.isfinite(v) else None for v in plain]
+
+
+def line(name: str, x: Iterable[Any], y: Iterable[Any], color: str, **style: Any) -> Trace:
+    """`style` goes to plotly's `line`: dash, shape, width."""
+    return {
+        "type": "scatter",
+        "mode": "lines",
+        "name": text(name),
+        "x": numbers(x, 10),
+        "y": numbers(y),
+        "line": {"color": color, "width": 1.75} | style,
+    }
+
+
+def marks(name: str, x: Iterable[Any], y: Iterable[Any], color: str, **style: Any) -> Trace:
+    """`style` goes to plotly's `marker`: symbol, size."""
+    return {
+        "type": "scatter",
+        "mode": "markers",
+        "name": text(name),
+        "x": numbers(x, 10),
+        "y": numbers(y),
+        "marker": {"color": color, "size": 8} | style,
+    }
+
+
+def axis(title: str = "", **more: Any) -> dict[str, Any]:
+    return {
+        "title": {"text": title, "font": {"size": 11.5, "color": MUTED}, "standoff": 8},
+        "tickfont": {"size": 11, "color": MUTED},
+        "gridcolor": GRID,
+        "linecolor": FAINT,
+        "zeroline": False,
+        "automargin": True,
+        "exponentformat": "e",
+        "hoverformat": ".6~g",
+    } | more
+
+
+def colour_bar(title: str) -> dict[str, Any]:
+    return {
+        "title": {"text": title, "side": "right", "font": {"size": 11, "color": MUTED}},
+        "tickfont": {"size": 11, "color": MUTED},
+        "thickness": 10,
+        "outlinewidth": 0,
+        "ypad": 0,
+    }
+
+
+def _layout(height: int) -> dict[str, Any]:
+    return {
+        "height": height,
+        "paper_bgcolor": PAPER,
+        "plot_bgcolor": PAPER,
+        "colorway": list(COLOURS),
+        "font": {"family": FONT, "size": 12, "color": INK},
+        "hoverlabel": {
+            "bgcolor": PAPER,
+            "bordercolor": FAINT,
+            "font": {"color": INK, "size": 12},
+            "namelength": -1,
+        },
+        "modebar": {"bgcolor": PAPER, "color": FAINT, "activecolor": INK},
+    }
+
+
+def chart(traces: Sequence[Trace], x: str, y: str, height: int = 340) -> Figure:
+    """One pair of axes, titled `x` and `y`."""
+    layout = _layout(height) | {
+        "margin": {"l": 56, "r": 16, "t": 30, "b": 44},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "xaxis": axis(x),
+        "yaxis": axis(y),
+    }
+    return {"data": list(traces), "layout": layout}
+
+
+def in_style(figure: Figure) -> Figure:
+    """Any figure in the pages' look. What it sets for itself stands."""
+    layout = figure.get("layout", {})
+    template = {"layout": _layout(380) | {"xaxis": axis(), "yaxis": axis()}}
+    margin = {"l": 56, "r": 16, "t": 30, "b": 44}
+    return figure | {"layout": {"height": 380, "margin": margin} | layout | {"template": template}}
+
+
+@dataclass
+class Panel:
+    """A row of a stack. `title` and `note` are plain words; `unit` labels its vertical axis."""
+
+    title: str
+    note: str
+    unit: str
+    traces: list[Trace] = field(default_factory=list)
+    height: int = 120
+    axis: dict[str, Any] = field(default_factory=dict)
+    shapes: list[dict[str, Any]] = field(default_factory=list)
+    """Placed by x alone: they fill the panel's height."""
+
+
+def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()) -> Figure:
+    """Panels above one another, on one horizontal axis, each with its own legend."""
+    keyed = [[t for t in panel.traces if t.get("showlegend", True)] for panel in panels]
+    heights = [max(p.height, LEGEND_ROW * len(keys)) for p, keys in zip(panels, keyed, strict=True)]
+    total = max(sum(heights) + (HEADER + FOOTER) * len(panels) - FOOTER, 1)
+    layout = _layout(total + 52) | {
+        "margin": {"l": 68, "r": 128, "t": 4, "b": 48},
+        "hovermode": "x unified",
+        "barmode": "overlay",
+        "showlegend": True,
+        "annotations": [],
+        "shapes": [],
+        "meta": {"stack": True},
+    }
+    data: list[Trace] = []
+    top, seen = total - HEADER, Counter[str]()
+    for row, (panel, height) in enumerate(zip(panels, heights, strict=True), 1):
+        n = "" if row == 1 else row
+        low, high = (top - height) / total, top / total
+        top -= height + HEADER + FOOTER
+        upright = axis(text(panel.unit), domain=[low, high], anchor=f"x{n}", nticks=5)
+        layout[f"yaxis{n}"] = upright | panel.axis
+        layout[f"xaxis{n}"] = axis(
+            label(x, unit) if row == len(panels) else "",
+            anchor=f"y{n}",
+            ticksuffix=text(f" {unit}".rstrip()),
+            showline=True,
+            spikecolor=FAINT,
+            spikethickness=1,
+            **({"matches": "x"} if n else {}),
+            **({"range": list(span)} if span else {}),
+        )
+        layout[f"legend{n}"] = {
+            "x": 1.01,
+            "y": high,
+            "yanchor": "top",
+            "font": {"size": 11},
+            "bgcolor": "rgba(0,0,0,0)",
+            "tracegroupgap": 0,
+        }
+        layout["annotations"].append(_heading(panel, high))
+        place = {"xref": f"x{n}", "yref": f"y{n} domain", "y0": 0, "y1": 1, "layer": "below"}
+        layout["shapes"] += [shape | place for shape in panel.shapes]
+        for trace in panel.traces:
+            # A live figure gains traces; what the user has hidden is remembered by this name.
+            key = f"{panel.title}/{trace.get('name')}"
+            seen[key] += 1
+            uid = f"t{zlib.crc32(key.encode())}n{seen[key]}"
+            data.append(trace | {"xaxis": f"x{n}", "yaxis": f"y{n}", "legend": f"legend{n}"})
+            data[-1]["uid"] = uid
+            if "colorbar" in trace:
+                bar = {"x": 1.01, "y": low, "yanchor": "bottom", "len": high - low}
+                data[-1]["colorbar"] = trace["colorbar"] | bar
+    return {"data": data, "layout": layout}
+
+
+def _heading(panel: Panel, y: float) -> dict[str, Any]:
+    note = f'  <span style="color:{MUTED};font-size:12px">{text(panel.note)}</span>'
+    return {
+        "text": f"<b>{text(panel.title)}</b>{note if panel.note else ''}",
+        "font": {"size": 13},
+        "showarrow": False,
+        "xref": "paper",
+        "yref": "paper",
+        "x": 0,
+        "y": y,
+        "xanchor": "left",
+        "yanchor": "bottom",
+        "yshift": 3,
+    }

@@ -1,0 +1,166 @@
+"""Runs in numbers: one run's metrics, events and settings, or several runs side by side."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from fermloop.metrics import PERCENTILES
+from fermloop.report.page import Cell, Table, quantity
+from fermloop.report.thinning import Log
+from runtime.contracts import SETPOINT
+from runtime.recording.reader import Recording
+from runtime.spec import RunSpec
+
+Metrics = Mapping[str, float]
+Row = list[Cell | str | float | None]
+ERRORS = {"iae": "IAE", "rms": "RMS error", "max_error": "greatest error"}
+COUNTS = {
+    "missed": "missed deadlines",
+    "overruns": "overrun ticks",
+    "interventions": "interventions",
+}
+LONGEST_SETTING = 200  # characters: a profile may hold thousands of points
+
+
+def duration(seconds: float | None, style: str = "") -> Cell:
+    if seconds is None:
+        return quantity(None)
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return quantity(float(f"{seconds * scale:.3g}"), unit, style)
+
+
+def deadline(spec: RunSpec) -> float | None:
+    return spec.deadline * (spec.wall_period or 0) if spec.mode == "paced" else None
+
+
+def _error_unit(spec: RunSpec, kind: str, name: str) -> str:
+    unit = spec.outputs[name].unit
+    return f"{unit} · {spec.time_unit}".strip(" ·") if kind == "iae" else unit
+
+
+def _timings(found: Metrics) -> dict[str, str]:
+    labels = {"latency": "sample to command", "lateness": "tick lateness"}
+    steps = (key.removesuffix(".max") for key in found if key.startswith("step."))
+    labels |= {key: f"step of {key.removeprefix('step.')}" for key in steps}
+    return {key: label for key, label in labels.items() if f"{key}.max" in found}
+
+
+def metric_tables(recording: Recording, found: Metrics) -> Iterator[Table]:
+    spec = recording.spec
+    tracking: list[Row] = [
+        [name, *(quantity(found[f"{k}.{name}"], _error_unit(spec, k, name)) for k in ERRORS)]
+        for name in spec.outputs
+        if f"iae.{name}" in found
+    ]
+    outputs: list[Row] = [
+        [name, output.description, quantity(found[f"final.{name}"], output.unit)]
+        for name, output in spec.outputs.items()
+        if f"final.{name}" in found
+    ]
+    query = "SELECT channel, cause, count(*) FROM interventions GROUP BY 1, 2"
+    causes = recording.db.execute(query).fetchall()
+    inputs: list[Row] = [
+        [
+            name,
+            quantity(found.get(f"final.{name}"), channel.unit),
+            quantity(found[f"movement.{name}"], channel.unit),
+            ", ".join(f"{n:,} by {cause}" for which, cause, n in causes if which == name) or "none",
+        ]
+        for name, channel in spec.inputs.items()
+    ]
+    allowed = deadline(spec)
+    timing: list[Row] = []
+    for key, label in _timings(found).items():
+        times = [found[f"{key}.{percentile}"] for percentile in PERCENTILES]
+        timing.append([label, *(duration(t, "alarm" * (t > (allowed or t))) for t in times)])
+    note = f"the deadline is {duration(allowed).text}" if allowed else f"{spec.mode}: no deadline"
+    for table in (
+        Table("Tracking", ["output", *ERRORS.values()], tracking, "distance from the setpoint"),
+        Table("Inputs", ["input", "last", "total movement", "interventions"], inputs),
+        Table("Outputs", ["output", "", "last"], outputs),
+        Table("Timing", ["", "median", "99th percentile", "greatest"], timing, note),
+    ):
+        if table.rows:
+            yield table
+
+
+def event_table(log: Log, unit: str, newest_first: bool = False) -> Table:
+    rows: list[Row] = []
+    for entry in log:
+        event = entry.event
+        kind = Cell(event.kind.replace("_", " "), f"tag {event.level}")
+        rows.append([quantity(event.time, unit), event.tick, kind, entry.message])
+    folded = f"; the most frequent are folded into {len(rows):,} rows" * (len(rows) < log.count)
+    rows = rows[::-1] if newest_first else rows
+    return Table("Events", ["time", "tick", "", ""], rows, f"{log.count:,} in all{folded}", True)
+
+
+def settings(recording: Recording) -> dict[str, str]:
+    """The resolved scenario, by dotted key."""
+
+    def flat(prefix: str, item: Any) -> Iterator[tuple[str, str]]:
+        if isinstance(item, list) and any(isinstance(each, dict) for each in item):
+            item = dict(enumerate(item))
+        if isinstance(item, dict):
+            for key, value in item.items():
+                yield from flat(f"{prefix}.{key}" if prefix else key, value)
+        elif item not in (None, [], ""):
+            words = item if isinstance(item, str) else json.dumps(item, ensure_ascii=False)
+            yield prefix, words[:LONGEST_SETTING] + "…" * (len(words) > LONGEST_SETTING)
+
+    scenario = dict(recording.meta("scenario") or {})
+    # A report is passed around, and these say where equipment is and how to reach it.
+    for private in ("device", "network"):
+        scenario.pop(private, None)
+        scenario.get("plant", {}).pop(private, None)
+    return dict(flat("", scenario))
+
+
+def differences(labels: Sequence[str], recordings: Sequence[Recording]) -> Table:
+    each = [settings(recording) for recording in recordings]
+    keys = sorted({key for found in each for key in found})
+    rows = [[key, *(found.get(key, "–") for found in each)] for key in keys]
+    rows = [row for row in rows if len(set(row[1:])) > 1]
+    note = "" if rows else "none: the scenarios are the same"
+    return Table("Settings that differ", ["key", *labels], rows, note, True)
+
+
+def _comparable(spec: RunSpec, found: Metrics) -> Iterator[tuple[str, str, float | None, bool]]:
+    """A label, a unit, the value, and whether less is better."""
+    for name in (name for name in spec.outputs if name + SETPOINT in spec.channels):
+        for kind, label in ERRORS.items():
+            yield (
+                f"{label} of {name}",
+                _error_unit(spec, kind, name),
+                found.get(f"{kind}.{name}"),
+                True,
+            )
+    for name, channel in spec.inputs.items():
+        yield f"movement of {name}", channel.unit, found.get(f"movement.{name}"), True
+    for name, unit in (
+        (n, s.unit) for group in (spec.outputs, spec.inputs) for n, s in group.items()
+    ):
+        yield f"last {name}", unit, found.get(f"final.{name}"), False
+    for key, label in COUNTS.items():
+        yield label, "", found[key], True
+    for key, label in _timings(found).items():
+        yield f"{label}, 99th percentile", "ms", float(f"{1e3 * found[f'{key}.p99']:.3g}"), True
+
+
+def comparison(
+    labels: Sequence[str], specs: Sequence[RunSpec], metrics: Sequence[Metrics], top: list[Row]
+) -> Table:
+    values: dict[tuple[str, str, bool], list[float | None]] = {}
+    for column, (spec, found) in enumerate(zip(specs, metrics, strict=True)):
+        for label, unit, value, ranked in _comparable(spec, found):
+            if value is not None:
+                values.setdefault((label, unit, ranked), [None] * len(labels))[column] = value
+    rows = list(top)
+    for (label, unit, ranked), row in values.items():
+        known = [value for value in row if value is not None]
+        differ = len({quantity(value).text for value in known}) > 1
+        best = min(known) if ranked and differ else None
+        rows.append([label, unit, *(quantity(v, style="best" * (v == best)) for v in row)])
+    return Table("Comparison", ["", "unit", *labels], rows, "● marks the least of a row", True)

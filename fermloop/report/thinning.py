@@ -1,0 +1,147 @@
+"""Stores that take any amount in bounded memory, and keep what the eye would look for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from runtime.contracts import Array
+from runtime.records import Event
+
+Ticks = NDArray[np.int64]
+SUBJECTS = ("alarm", "interlock", "signal", "input", "controller", "sensor", "actuator", "bus")
+
+
+class Series:
+    """A signal over ticks, with NaN where it breaks off.
+
+    Past `limit` points, each bucket of `stride` ticks keeps its first, last, least and greatest
+    value and one gap. The stride only doubles, so thinning as data come equals thinning at the end.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.limit = max(limit, 16)
+        self.stride = 1
+        self.ticks: Ticks = np.empty(0, np.int64)
+        self.values: Array = np.empty(0)
+
+    def extend(self, ticks: Sequence[int], values: Sequence[float | None], every: int = 1) -> None:
+        """`every` is the number of ticks for which a value stands before it leaves a gap."""
+        known = len(self.ticks)
+        t = np.append(self.ticks, np.array(ticks, np.int64))
+        y = np.append(self.values, np.array(values, float))
+        y[np.isinf(y)] = np.nan
+        first = max(known - 1, 0)
+        breaks = first + np.flatnonzero(np.diff(t[first:]) > every)
+        self.ticks = np.insert(t, breaks + 1, t[breaks] + every)
+        self.values = np.insert(y, breaks + 1, np.nan)
+        if self.stride > 1:
+            self._thin()
+        while len(self.ticks) > self.limit:
+            self.stride *= 2
+            self._thin()
+
+    def at_most(self, limit: int) -> Series:
+        copy = Series(limit)
+        copy.ticks, copy.values, copy.stride = self.ticks, self.values, self.stride
+        copy.extend([], [])
+        return copy
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        known = self.values[~np.isnan(self.values)]
+        return (float(known.min()), float(known.max())) if len(known) else None
+
+    def _thin(self) -> None:
+        y, bucket = self.values, self.ticks // self.stride
+        keep = np.diff(bucket, prepend=-1) > 0
+        starts = np.flatnonzero(keep)
+        sizes = np.diff(starts, append=len(y))
+        keep[starts + sizes - 1] = True
+        extremes = (np.repeat(pick.reduceat(y, starts), sizes) for pick in (np.fmin, np.fmax))
+        for wanted in (np.isnan(y), *(y == extreme for extreme in extremes)):
+            found = np.flatnonzero(wanted)
+            keep[found[np.diff(bucket[found], prepend=-1) > 0]] = True
+        self.ticks, self.values = self.ticks[keep], y[keep]
+
+
+class Spells:
+    """The stretches of ticks in which something held. Past `limit`, the closest are joined."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.count = 0
+        """Ticks in all."""
+        self.spans: list[list[int]] = []
+        """The first tick of each, and the one after its last."""
+        self._bridge = 0
+
+    def extend(self, ticks: Sequence[int]) -> None:
+        self.count += len(ticks)
+        for tick in ticks:
+            self._add(tick, tick + 1)
+        while len(self.spans) > self.limit:
+            self._bridge = 2 * self._bridge + 1
+            spans, self.spans = self.spans, []
+            for start, stop in spans:
+                self._add(start, stop)
+
+    def _add(self, start: int, stop: int) -> None:
+        if self.spans and start - self.spans[-1][1] <= self._bridge:
+            self.spans[-1][1] = stop
+        else:
+            self.spans.append([start, stop])
+
+
+@dataclass(slots=True)
+class Entry:
+    number: int
+    event: Event
+    repeats: int = 0
+    """Later events of its kind and subject that it stands for."""
+
+    @property
+    def message(self) -> str:
+        more = f" (and {self.repeats:,} more like it)" if self.repeats else ""
+        return self.event.message + more
+
+
+class Log:
+    """Events. Past `limit`, the most frequent sort is folded, so a flood buries no rare event."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.count = 0
+        self._kept = 0
+        self._sorts: dict[tuple[str, ...], list[Entry]] = {}
+        self._strides: dict[tuple[str, ...], int] = {}
+
+    def extend(self, events: Iterable[Event]) -> None:
+        for event in events:
+            sort = (event.kind, event.level, *(str(event.data.get(key)) for key in SUBJECTS))
+            self._add(sort, Entry(self.count, event))
+            self.count += 1
+            while self._kept > max(self.limit, len(self._sorts)):
+                self._fold(max(self._sorts, key=lambda each: len(self._sorts[each])))
+
+    def __iter__(self) -> Iterator[Entry]:
+        entries = (entry for sort in self._sorts.values() for entry in sort)
+        return iter(sorted(entries, key=lambda entry: entry.number))
+
+    def _add(self, sort: tuple[str, ...], entry: Entry) -> None:
+        entries, stride = self._sorts.setdefault(sort, []), self._strides.get(sort)
+        if entries and stride and entries[-1].event.tick // stride == entry.event.tick // stride:
+            entries[-1].repeats += 1 + entry.repeats
+        else:
+            entries.append(entry)
+            self._kept += 1
+
+    def _fold(self, sort: tuple[str, ...]) -> None:
+        self._strides[sort] = 2 * self._strides.get(sort, 0) or 1
+        entries, self._sorts[sort] = self._sorts[sort], []
+        self._kept -= len(entries)
+        for entry in entries:
+            self._add(sort, entry)

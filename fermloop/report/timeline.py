@@ -1,0 +1,217 @@
+"""Runs on one time axis. It needs only their signals' names and units, so it suits any model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fermloop.report import lanes, plots
+from fermloop.report.distribution import heat_maps
+from fermloop.report.history import History
+from fermloop.report.plots import ALARM, DASHES, FAINT, INK, MUTED, Figure, Panel, Trace
+from fermloop.report.thinning import Series
+from plant_sim.simulator import DELIVERED
+from runtime.contracts import SETPOINT
+
+MOST_MARKS = 600  # each is an element of the page, unlike a point of a line
+NO_UNIT = "–"
+
+
+def timeline(runs: Sequence[History]) -> Figure:
+    """One run in full, or several overlaid."""
+    tracked: dict[tuple[str, str], Panel] = {}
+    inputs: dict[tuple[str, str], Panel] = {}
+    others: dict[tuple[str, str], Panel] = {}
+    watched = {name.removesuffix(SETPOINT) for run in runs for name in run.spec.setpoints}
+    watched |= {name for run in runs for name in run.spec.alarms}
+    watched |= {name for run in runs for each in run.controllers.values() for name in each.measures}
+    for index, run in enumerate(runs):
+        pen = _Pen(run, None if len(runs) == 1 else index)
+        for name, output in run.spec.outputs.items():
+            if output.size is None:
+                group, height = (tracked, 130) if name in watched else (others, 80)
+                panel = Panel(name, output.description, output.unit or NO_UNIT, height=height)
+                pen.output(name, group.setdefault((name, output.unit), panel))
+        for name, channel in run.spec.inputs.items():
+            panel = Panel(name, channel.description, channel.unit or NO_UNIT)
+            pen.input(name, inputs.setdefault((name, channel.unit), panel))
+    signals = [*tracked.values(), *inputs.values(), *others.values()]
+    for panel in signals:
+        _calm(panel)
+    first, rest = (signals[: len(tracked)], signals[len(tracked) :]) if tracked else ([], signals)
+    panels = [*lanes.events(runs), *lanes.in_charge(runs), *first, *heat_maps(runs), *rest]
+    panels += _timing(runs)
+    if len(runs) == 1:
+        guides = lanes.guides(runs[0])
+        for panel in signals[:12]:
+            panel.shapes += guides
+    return plots.stack(panels, "time", runs[0].time_unit, _span(runs))
+
+
+def _span(runs: Sequence[History]) -> tuple[float, float]:
+    start = min(run.start * run.period for run in runs)
+    end = max(max(run.next - 1, run.start + 1) * run.period for run in runs)
+    margin = (end - start) / 150
+    return start - margin, end + margin
+
+
+def _calm(panel: Panel) -> None:
+    """Round-off on a flat signal must not fill its panel."""
+    first = next((y for trace in panel.traces for y in trace["y"] if y is not None), None)
+    if first:
+        options = panel.axis.setdefault("autorangeoptions", {})
+        options["include"] = [first * (1 - 1e-3), first * (1 + 1e-3)]
+
+
+class _Pen:
+    """Draws one run: in full, or as number `index` of several, in that number's colour."""
+
+    def __init__(self, run: History, index: int | None) -> None:
+        self.run, self.alone = run, index is None
+        self.colour = plots.colour(index or 0)
+        self.dash = DASHES[(index or 0) % len(DASHES)]
+        self.controllers = lanes.controller_colours([run])
+
+    def curve(self, key: str, name: str, colour: str, **style: Any) -> list[Trace]:
+        if (series := self.run.series.get(key)) is None:
+            return []
+        x, y = self.run.times(series.ticks), series.values
+        traces = [plots.line(name, x, y, colour, **style)]
+        # A line cannot show a value between two gaps, such as an occasional sample.
+        gap = np.isnan(np.concatenate([[np.nan], y, [np.nan]]))
+        if len(lone := np.flatnonzero(gap[:-2] & ~gap[1:-1] & gap[2:])):
+            few = Series(MOST_MARKS)
+            few.extend(series.ticks[lone].tolist(), y[lone].tolist(), every=2**62)
+            dots = plots.marks(name, self.run.times(few.ticks), few.values, colour, size=4)
+            traces.append(dots | {"showlegend": False, "hoverinfo": "skip"})
+        return traces
+
+    def marks(self, key: str, name: str, colour: str, **style: Any) -> list[Trace]:
+        if key not in self.run.series:
+            return []
+        series = self.run.series[key].at_most(MOST_MARKS)
+        known = ~np.isnan(series.values)
+        x = self.run.times(series.ticks[known])
+        return [plots.marks(name, x, series.values[known], colour, **style)]
+
+    def levels(self, name: str, levels: Sequence[float], colour: str) -> list[Trace]:
+        start, end = _span([self.run])
+        finite = [level for level in levels if math.isfinite(level)]
+        x = [time for _ in finite for time in (start, end, None)]
+        y = [value for level in finite for value in (level, level, None)]
+        trace = plots.line(name, x, y, colour, width=1, dash="8px,3px,2px,3px")
+        return [trace | {"hoverinfo": "skip"}] if finite else []
+
+    def output(self, name: str, panel: Panel) -> None:
+        run = self.run
+        label = "measured" if self.alone else run.label
+        setpoint = self.curve(
+            name + SETPOINT, "setpoint", INK, dash="5px,4px", shape="hv", width=1.2
+        )
+        _add_once(panel, setpoint)
+        if alarm := run.spec.alarms.get(name):
+            _add_once(panel, self.levels("alarm limit", (alarm.min, alarm.max), ALARM))
+        if self.alone and self._differs(f"{name}.true", name):
+            panel.traces += self.curve(f"{name}.true", "true", FAINT, width=1.5)
+        panel.traces += self.curve(name, label, self.colour, dash=self.dash)
+        if self.alone and name in run.invalid:
+            panel.traces.append(_key("invalid"))
+            for start, stop in run.times(run.invalid[name].spans).tolist():
+                wash = {
+                    "fillcolor": plots.ALARM_WASH,
+                    "line": {"color": plots.ALARM_WASH, "width": 1},
+                }
+                panel.shapes.append({"type": "rect", "x0": start, "x1": stop} | wash)
+        if self.alone:
+            panel.traces += self._proposals(name + SETPOINT)
+            panel.traces += self._clipping(name + SETPOINT)
+
+    def input(self, name: str, panel: Panel) -> None:
+        run, limits = self.run, self.run.spec.inputs[name].limits
+        _add_once(panel, self.levels("limit", (limits.min, limits.max), MUTED))
+        if not self.alone:
+            panel.traces += self.curve(name, run.label, self.colour, dash=self.dash, shape="hv")
+            panel.traces += [t | {"showlegend": False} for t in self._clipping(name, self.colour)]
+            return
+        for bound, other in (("min", limits.min_input), ("max", limits.max_input)):
+            style = {"width": 1, "dash": "8px,3px,2px,3px", "shape": "hv"}
+            panel.traces += self.curve(other or "", f"{bound}: {other}", MUTED, **style)
+        panel.traces += self.curve(name + DELIVERED, "delivered", FAINT, shape="hv", width=1.5)
+        panel.traces += self.curve(name, "applied", INK, shape="hv")
+        # A wild proposal must not flatten what was applied.
+        shown = [y for trace in panel.traces for y in trace["y"] if y is not None]
+        if shown and (room := (max(shown) - min(shown)) or abs(shown[0])):
+            reach = {"clipmin": min(shown) - room / 2, "clipmax": max(shown) + room / 2}
+            panel.axis["autorangeoptions"] = reach
+        panel.traces[:0] = self._proposals(name)
+        panel.traces += self._clipping(name)
+
+    def _proposals(self, channel: str) -> Iterator[Trace]:
+        for index, (name, colour) in enumerate(self.controllers.items()):
+            key = f"{channel}.proposed.{name}"
+            if self._differs(key, channel) or len(self.controllers) > 1:
+                style = {"dash": DASHES[1 + index % 3], "shape": "hv", "width": 1.5}
+                yield from self.curve(key, f"{name} proposed", colour, **style)
+
+    def _clipping(self, channel: str, colour: str = ALARM) -> list[Trace]:
+        return self.marks(f"{channel}.clipped", "clipped", colour, symbol="circle-open", size=7)
+
+    def _differs(self, key: str, other: str) -> bool:
+        """Whether a curve would show anything that the other does not."""
+        one, two = self.run.series.get(key), self.run.series.get(other)
+        if one is None or two is None:
+            return one is not None
+        _, here, there = np.intersect1d(one.ticks, two.ticks, return_indices=True)
+        same = np.array_equal(one.values[here], two.values[there], equal_nan=True)
+        return not same or one.bounds != two.bounds
+
+
+def _add_once(panel: Panel, traces: list[Trace]) -> None:
+    """Runs that are compared mostly share their setpoints and limits."""
+    for trace in traces:
+        if trace not in panel.traces:
+            named = any(other["name"] == trace["name"] for other in panel.traces)
+            panel.traces.append(trace | {"showlegend": False} if named else trace)
+
+
+def _key(name: str) -> Trace:
+    """The legend's entry for a shaded stretch."""
+    return plots.marks(name, [None], [None], plots.ALARM_WASH, symbol="square", size=14)
+
+
+def _timing(runs: Sequence[History]) -> list[Panel]:
+    traces: list[Trace] = []
+    notes = {
+        "paced": "from sample to answer, against the deadline",
+        "lockstep": "from sample to answer; lockstep has no deadline",
+        "in-process": "of each step; an in-process run has no deadline",
+    }
+    panel = Panel("Latency", notes[runs[0].spec.mode] if len(runs) == 1 else "", "ms", traces, 110)
+    for index, run in enumerate(runs):
+        pen, spec = _Pen(run, index), run.spec
+        deadline = spec.deadline * (spec.wall_period or 0) if spec.mode == "paced" else math.inf
+        _add_once(panel, pen.levels("deadline", [deadline], ALARM))
+        if len(runs) > 1:
+            key = (
+                ".latency"
+                if spec.mode != "in-process"
+                else f".answer.{next(iter(spec.active), '')}"
+            )
+            traces += pen.curve(key, run.label, pen.colour, width=1)
+            continue
+        traces += pen.curve(".lateness", "tick lateness", FAINT, width=1)
+        for name, colour in pen.controllers.items():
+            traces += pen.curve(f".answer.{name}", name, colour, width=1)
+        traces += pen.curve(".latency", "command", INK, width=1)
+        for name, colour in pen.controllers.items():
+            for trace in pen.marks(f".late.{name}", f"{name} late", colour, symbol="x", size=7):
+                # It took at least until the deadline, whatever its own clock says.
+                least = deadline if math.isfinite(deadline) else 0.0
+                traces.append(trace | {"y": [max(y, least) for y in trace["y"]]})
+    for trace in traces:
+        trace["y"] = plots.numbers((1e3 * y if y and y > 0 else None for y in trace["y"]), 4)
+    panel.axis = {"type": "log", "dtick": 1, "tickformat": "~g"}
+    return [panel] if traces else []
