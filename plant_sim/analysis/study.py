@@ -12,7 +12,7 @@ import numpy as np
 from plant_sim.analysis.branch import Branch, trace
 from plant_sim.analysis.continuation import OffCurve
 from plant_sim.analysis.point import OperatingPoint, operating_point
-from plant_sim.analysis.signals import harvest
+from plant_sim.analysis.signals import harvest, signal_product
 from plant_sim.analysis.step import StepTest, step_test
 from plant_sim.integrate import IntegrationError
 from plant_sim.linear import LinearModel
@@ -202,11 +202,14 @@ def _branches(
     living, washouts = trace(system, point.x, point.u, name, bounds, productivity)
     branches = [living]
     for x, u in washouts[:1]:
-        # Start clear of the crossing, where the two branches cannot be told apart.
-        far = max(bounds, key=lambda bound: abs(bound - u[system.inputs.index[name]]))
-        moved = _moved(system, u, name, far)
+        # Start just clear of the crossing, where the two branches cannot be told apart.
+        crossing = float(u[system.inputs.index[name]])
+        far = max(bounds, key=lambda bound: abs(bound - crossing))
+        moved = _moved(system, u, name, crossing + 0.01 * (far - crossing))
         sterile = refine(system, moved, x)
         if sterile is not None and not sterile[x == 0].any():
+            # In a mixed culture, those that remain may still produce.
+            factors = productivity if signal_product(system, sterile, moved, productivity) else ()
             with suppress(OffCurve):
-                branches.append(trace(system, sterile, moved, name, bounds, washed_out=True)[0])
+                branches.append(trace(system, sterile, moved, name, bounds, factors, True)[0])
     return branches

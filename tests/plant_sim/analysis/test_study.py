@@ -99,6 +99,20 @@ def test_an_s_shaped_branch_is_followed_round_both_folds_and_through_zero():
     assert "productivity" in analysis.notes[0]
 
 
+def test_prey_is_most_productive_once_its_predator_has_washed_out():
+    def rhs(x, u):
+        grown, eaten = x.S / (0.02 + x.S) * x.prey, 0.5 * x.prey * x.predator
+        return {
+            "prey": grown - eaten - u.u * x.prey,
+            "predator": eaten - u.u * x.predator,
+            "S": u.u * (1 - x.S) - grown,
+        }
+
+    both, alone = analyse(model(rhs, prey=0.1, predator=0.1, S=1.0), {"u": 0.3}).branches
+    assert both.ends[1] == "washout"
+    assert alone.optimum.productivity == pytest.approx(0.75434, abs=1e-5)
+
+
 def test_a_closed_branch_is_followed_once():
     circle = model(lambda x, u: {"x": 1 - (x.x - 3) ** 2 - u.u**2}, x=4.0)
     (branch,) = analyse(circle, {"u": 0.0}, Limits(-2, 2)).branches
