@@ -18,14 +18,20 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def _supervisor(parent: Parent, endpoints: Endpoints) -> NoReturn:
+    from runtime.bus import Endpoints
+    from runtime.hub import Hub
     from runtime.nodes.supervisor import SupervisorNode
     from runtime.recording import writer
     from runtime.spec import RunSpec, from_plain
 
-    spec = from_plain(RunSpec, parent.orders["blueprint"]["spec"])
+    blueprint = parent.orders["blueprint"]
+    spec = from_plain(RunSpec, blueprint["spec"])
     db = writer.connect(Path(parent.orders["recording"]))
     recorder = writer.Recorder(db, durable=not spec.simulator)
-    node = SupervisorNode(spec, endpoints, recorder)
+    network = None
+    if table := blueprint["scenario"]["network"]:
+        network = Hub(Endpoints.on_network(table["listen"]), Path(table["keys"]))
+    node = SupervisorNode(spec, recorder, Hub(endpoints), network, blueprint)
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: node.end("stopped", "stopped by a signal"))
     parent.signal_on_death("SIGCONT")
@@ -37,6 +43,7 @@ def _supervisor(parent: Parent, endpoints: Endpoints) -> NoReturn:
     try:
         status = node.run()
     finally:
+        recorder.follow(node.core)
         recorder.close(status or node.core.status())
         db.close()
         endpoints.remove()

@@ -44,7 +44,7 @@ def confirm(recording: Recording) -> Iterator[Verdict]:
 
 def _confirm(recording: Recording, blueprint: Blueprint, peer: PeerRecord) -> Verdict:
     verdict = Verdict(peer.peer)
-    if peer.spec.remote or not peer.spec.replayable:
+    if not peer.spec.replayable:
         verdict.remark = "its code ran outside the run, so it cannot be replayed"
         return verdict
     host = None

@@ -51,6 +51,16 @@ def _versions() -> dict[str, str]:
     return found
 
 
+def open_recording(blueprint: Blueprint, folder: Path, **meta: object) -> sqlite3.Connection:
+    """A new recording, or the one that is being continued, with this process as its launcher."""
+    if blueprint.spec.checkpoint is None:
+        return create_recording(blueprint, folder, **meta)
+    db = writer.connect(folder / FILE_NAME)
+    with db:
+        writer.put_meta(db, meta | {"launcher": identity()})
+    return db
+
+
 def create_recording(
     blueprint: Blueprint, folder: Path | None, **meta: object
 ) -> sqlite3.Connection:

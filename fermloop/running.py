@@ -13,7 +13,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from fermloop.assembly import build_controller, build_plant
-from fermloop.run_folder import LOGS, create_recording
+from fermloop.run_folder import LOGS, create_recording, open_recording
 from fermloop.scenario import Blueprint
 from runtime.bus import Endpoints
 from runtime.children import Child
@@ -83,7 +83,7 @@ def run_processes(blueprint: Blueprint, folder: Path) -> Message:
     try:
         with (
             stop_on_signals(launcher.stop),
-            closing(create_recording(blueprint, folder, endpoints=asdict(endpoints))) as db,
+            closing(open_recording(blueprint, folder, endpoints=asdict(endpoints))) as db,
         ):
             supervisor, plant = launcher.run()
             if "status" in supervisor.report:
@@ -128,11 +128,11 @@ def _close_for_supervisor(recording: Recording, supervisor: Child, plant: Child 
     if spec.armed and safe.keys() == spec.inputs.keys():
         event("safe_write", "info", "the plant is at its safe values", inputs=safe)
         status["safe"] = safe
-    elif spec.armed:
+    elif spec.armed and not (spec.simulator and status["state"] == "starting"):
         reason += f". {UNSAFE}: its safe values were not confirmed"
         event("unsafe", "alarm", f"{UNSAFE}: its safe values were not confirmed")
     event("end", "alarm", f"failed: {reason}", state="failed")
-    status |= {"state": "failed", "reason": reason, "exit_code": 1}
+    status |= {"state": "failed", "reason": reason, "exit_code": 2 if supervisor.code == 2 else 1}
     status |= {"tick": tick, "time": spec.time_of(tick)}
     recorder = Recorder(recording.db)
     recorder.add(events, None)

@@ -15,7 +15,7 @@ from runtime.controller_host import ControllerHost
 from runtime.errors import describe
 from runtime.plant_host import PlantHost
 from runtime.records import Record
-from runtime.spec import LAUNCHER, PLANT, ControllerSpec, RunSpec, from_plain, peer_of
+from runtime.spec import LAUNCHER, PLANT, ControllerSpec, RunSpec, from_plain
 from runtime.supervisor import Supervisor
 from runtime.wire import VERSION, Message
 
@@ -53,7 +53,7 @@ class InProcessRun:
             return
         self._say_hello(PLANT)
         for name, controller in spec.controllers.items():
-            self._start(peer_of(name, 1), controller)
+            self._start(spec.first_peer(name), controller)
 
     def run(self) -> Message:
         """Run to the end, and return the final status."""

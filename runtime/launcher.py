@@ -15,7 +15,7 @@ import zmq
 
 from runtime.bus import Endpoints, Link
 from runtime.children import Child
-from runtime.spec import LAUNCHER, PLANT, SUPERVISOR, RunSpec, name_of, peer_of
+from runtime.spec import LAUNCHER, PLANT, SUPERVISOR, RunSpec, name_of
 from runtime.wire import Message
 
 HELLO_MS = 20
@@ -48,11 +48,12 @@ class Launcher:
         """Until every child has gone. Returns the supervisor and the plant, with their reports."""
         link = Link(self.endpoints, LAUNCHER)
         try:
-            self._start(PLANT)  # first, as it has the most to load
+            if not self.spec.remote_plant:
+                self._start(PLANT)  # first, as it has the most to load
             self._start(SUPERVISOR)
             for name, controller in self.spec.controllers.items():
                 if not controller.remote:
-                    self._start(peer_of(name, 1), asdict(controller))
+                    self._start(self.spec.first_peer(name), asdict(controller))
             self._attend(link)
         finally:
             self._shut_down()

@@ -26,6 +26,7 @@ class PlantHost:
         """When the supervisor was last heard. The watchdog is set by the first tick."""
         self._tick = -1
         self._read_at = 0.0
+        self._measured: list[Message] = []
         self._open = False  # a command is taken only for the tick just read, and only once
         self._tripped: int | None = None
         self._unsafe = False  # tripped, but the safe write is still to be confirmed
@@ -83,7 +84,7 @@ class PlantHost:
     def _read(self, message: Message, now: float) -> list[Message]:
         tick = message["tick"]
         if tick <= self._tick:
-            return []
+            return self._measured if tick == self._tick else []
         time = self.spec.time_of(tick)
         self._change(message, time)
         reading = self.plant.read(time)
@@ -102,7 +103,8 @@ class PlantHost:
             reply["watchdog"] = min(self._tripped, tick)
         self._tick, self._read_at, self._open = tick, now, True
         self._tripped, self._unsafe = None, False
-        return [reply]
+        self._measured = [reply]
+        return self._measured
 
     def _command(self, message: Message) -> list[Message]:
         time = self.spec.time_of(max(self._tick, 0))
@@ -112,7 +114,7 @@ class PlantHost:
             return []
         self._open = False
         written = self._write(time, message["inputs"])
-        if self.spec.simulator:
+        if not self.spec.confirms:
             return []
         return [{"type": "written", "tick": self._tick, "inputs": written}]
 

@@ -23,6 +23,11 @@ MANUAL = "manual"
 INTERLOCK = "interlock"
 EXTERNAL = "external"
 
+RESERVED = frozenset(
+    {"tick", "time", "utc", "operator", PLANT, SUPERVISOR, LAUNCHER}
+    | {HOLD, SAFE, MANUAL, INTERLOCK, EXTERNAL}
+)
+
 Mode = Literal["paced", "lockstep", "in-process"]
 T = TypeVar("T")
 
@@ -129,11 +134,15 @@ class RunSpec:
     ride_out: int = 3
     max_restarts: int = 5
     simulator: bool = True
-    """False for a device: it cannot pause, and a write counts only once it is confirmed."""
+    """False for a device."""
     armed: bool = True
     """False when something else drives the plant, and we only watch."""
     remote_plant: bool = False
     """The plant joins by itself, from another host."""
+    first_tick: int = 0
+    instances: dict[str, int] = field(default_factory=dict)
+    """When a run is continued: how many processes each controller has had before."""
+    checkpoint: dict[str, Any] | None = None
 
     @cached_property
     def inputs(self) -> dict[str, ChannelSpec]:
@@ -151,6 +160,14 @@ class RunSpec:
     def heartbeat(self) -> float:
         """Seconds between heartbeats: several must be lost before the watchdog trips."""
         return min(self.watchdog / 8, 0.25)
+
+    @property
+    def confirms(self) -> bool:
+        """Whether a command can fail to take effect, and so counts only once it is confirmed."""
+        return self.remote_plant or not self.simulator
+
+    def first_peer(self, name: str) -> str:
+        return peer_of(name, self.instances.get(name, 0) + 1)
 
     def time_of(self, tick: int) -> float:
         return float(f"{tick * self.period:.15g}")  # 0.3, not 0.30000000000000004

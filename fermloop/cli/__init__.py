@@ -50,6 +50,8 @@ EXPECTED = {
     "fermloop.extras:MissingExtra": BAD_INPUT,
     "runtime.contracts:SettingError": BAD_INPUT,
     "runtime.recording.reader:RecordingError": BAD_INPUT,
+    "runtime.keys:KeyFileError": BAD_INPUT,
+    "runtime.bus:Refused": FAILED,
     "sqlite3:DatabaseError": BAD_INPUT,
     "runtime.operator_client:BadRequest": BAD_INPUT,
     "runtime.operator_client:OperatorError": FAILED,

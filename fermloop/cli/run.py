@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fermloop.cli.options import ScenarioArgument, SetOption
+from fermloop.cli.options import SetOption
 from fermloop.cli.output import FAILED, complain, fail, plain
 
 if TYPE_CHECKING:
@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 def run(
-    scenario: ScenarioArgument,
+    scenario: Annotated[
+        str | None,
+        typer.Argument(metavar="SCENARIO", help="A bundled scenario's name, or a TOML file."),
+    ] = None,
     speed: Annotated[
         str | None,
         typer.Option(
@@ -39,11 +42,38 @@ def run(
     ] = False,
     arm: Annotated[
         bool,
-        typer.Option("--arm", help="Let the run write to a device. Without it, it only reads."),
+        typer.Option("--arm", help="Write to the device. Without it, a run only reads."),
     ] = False,
+    earlier: Annotated[
+        Path | None,
+        typer.Option("--continue", metavar="RUN", help="Go on with a device's interrupted run."),
+    ] = None,
 ) -> None:
     """Run a scenario: plant, supervisor and controllers, each in its own process."""
-    from fermloop.run_folder import claim_folder
+    if in_process and detach:
+        fail("--in-process cannot be operated from outside: leave out --detach")
+    if earlier is not None:
+        from fermloop.continuing import continued
+
+        if scenario or speed or in_process or settings or out:
+            fail("--continue takes the scenario, its settings and the folder from the run itself")
+        blueprint, folder = continued(earlier, arm), earlier
+    elif scenario is None:
+        fail("name a scenario, as in: fermloop run yeast-mpc (`fermloop list` shows them all)")
+    else:
+        from fermloop.run_folder import claim_folder
+
+        blueprint = _load(scenario, settings, speed, in_process, arm)
+        folder = claim_folder(out, blueprint.name)
+    if detach:
+        _detach(blueprint, folder)
+    else:
+        attend(blueprint, folder)
+
+
+def _load(
+    scenario: str, settings: list[str] | None, speed: str | None, in_process: bool, arm: bool
+) -> Blueprint:
     from fermloop.scenario import load_blueprint
     from fermloop.scenario.source import parse_overrides
 
@@ -52,15 +82,9 @@ def run(
         overrides["run.speed"] = _parse_speed(speed)
     if in_process and speed not in (None, "max"):
         fail("--in-process runs as fast as it can: leave out --speed")
-    if in_process and detach:
-        fail("--in-process cannot be operated from outside: leave out --detach")
     blueprint = load_blueprint(scenario, overrides, in_process=in_process, arm=arm)
     _advise(blueprint)
-    folder = claim_folder(out, blueprint.name)
-    if detach:
-        _detach(blueprint, folder)
-    else:
-        attend(blueprint, folder)
+    return blueprint
 
 
 def attend(blueprint: Blueprint, folder: Path) -> None:
@@ -111,12 +135,14 @@ def _detach(blueprint: Blueprint, folder: Path) -> None:
     from runtime.recording.schema import FILE_NAME
 
     launcher = detach(blueprint, folder)
-    while not (folder / FILE_NAME).exists():
-        if launcher.poll() is not None:
+    while True:
+        gone = launcher.poll() is not None
+        if (folder / FILE_NAME).exists():
+            status = Operator(folder).status()
+            if status["state"] != "starting":
+                break
+        if gone:
             fail(f"the run could not be started; see {folder / 'logs'}", FAILED)
-        time.sleep(0.02)
-    operator = Operator(folder)
-    while (status := operator.status())["state"] == "starting":
         time.sleep(0.05)
     if status["state"] in ENDED:
         launcher.wait()

@@ -6,8 +6,6 @@ from contextlib import suppress
 from fermloop.cli.options import JsonOption, RunArgument
 from fermloop.cli.output import console, plain, print_json
 
-RECENT_EVENTS = 10
-
 
 def status(run: RunArgument, as_json: JsonOption = False) -> None:
     """Show how a run is, or how it ended."""
@@ -30,18 +28,15 @@ def status(run: RunArgument, as_json: JsonOption = False) -> None:
 def watch(run: RunArgument) -> None:
     """Show the live view of a run under way. Ctrl-C leaves the run going."""
     from fermloop.cli.summary import print_summary
-    from fermloop.cli.view import follow
+    from fermloop.cli.view import events_so_far, follow
     from runtime.operator_client import Operator
-    from runtime.recording.reader import Recording
 
     operator = Operator(run)
-    with Recording.open(run) as recording:
-        (events,) = recording.db.execute("SELECT count(*) FROM events").fetchone()
 
     def wait(seconds: float) -> bool:
         time.sleep(seconds)
         return operator.ended
 
     with suppress(KeyboardInterrupt):
-        follow(run, wait, skip=max(events - RECENT_EVENTS, 0))
+        follow(run, wait, events_so_far(run))
         print_summary(run, operator.status())

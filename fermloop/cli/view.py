@@ -1,4 +1,4 @@
-"""The live view. It reads only the recording, so a stuck terminal cannot hold up a run."""
+"""The live view. It is apart from the supervisor, so a stuck terminal cannot hold up a run."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from rich.live import Live
 
 from fermloop.cli.output import console, number, plain
 from fermloop.cli.panel import event_line, panel
+from runtime.operator_client import Operator
 from runtime.recording.reader import Recording
 from runtime.recording.schema import FILE_NAME
 from runtime.records import Event
@@ -24,19 +25,29 @@ LINE_SECONDS = (
     2.0,
     60.0,
 )  # plain lines come every 2 s at first, and ever more rarely in a long run
+ASK_AFTER_SECONDS = 2.0
 TREND_POINTS = 32
+RECENT_EVENTS = 10
+
+
+def events_so_far(folder: Path) -> int:
+    """Leaving out the last few, which give a newcomer the picture."""
+    with Recording.open(folder) as recording:
+        (count,) = recording.db.execute("SELECT count(*) FROM events").fetchone()
+    return max(int(count) - RECENT_EVENTS, 0)
 
 
 @contextmanager
 def watching(folder: Path) -> Iterator[None]:
     done = threading.Event()
+    skip = events_so_far(folder) if (folder / FILE_NAME).exists() else 0
 
     def show() -> None:
         while not (folder / FILE_NAME).exists():
             if done.wait(0.02) and not (folder / FILE_NAME).exists():
                 return
         with suppress(OSError):  # the terminal has gone
-            follow(folder, done.wait)
+            follow(folder, done.wait, skip)
 
     thread = threading.Thread(target=show, name="view", daemon=True)
     thread.start()
@@ -52,7 +63,7 @@ def follow(folder: Path, wait: Callable[[float], bool], skip: int = 0) -> None:
     out = console()
     with Recording.open(folder) as recording:
         title = plain(recording.meta("name"))
-        updates = _updates(recording, wait, skip)
+        updates = _updates(recording, Operator(folder), wait, skip)
         if not out.is_terminal:
             print(f"{title}: recording in {plain(folder)}", flush=True)
             _print_lines(updates)
@@ -74,11 +85,18 @@ def follow(folder: Path, wait: Callable[[float], bool], skip: int = 0) -> None:
 
 
 def _updates(
-    recording: Recording, wait: Callable[[float], bool], seen: int
+    recording: Recording, operator: Operator, wait: Callable[[float], bool], seen: int
 ) -> Iterator[tuple[Message, list[Event]]]:
-    shown, done = None, False
+    shown, done, fresh = None, False, time.monotonic()
+    recorded = None
     while True:
-        status, events = recording.meta("status"), list(recording.events(seen))
+        before, recorded = recorded, recording.meta("status")
+        events = list(recording.events(seen))
+        if recorded != before:
+            status, fresh = recorded, time.monotonic()
+        elif time.monotonic() - fresh > ASK_AFTER_SECONDS:
+            # A long period, or else a full disk or a frozen supervisor, which must show.
+            status, fresh = operator.status(), time.monotonic()
         seen += len(events)
         if events or status != shown:
             shown = status
@@ -102,4 +120,5 @@ def _print_lines(updates: Iterator[tuple[Message, list[Event]]]) -> None:
             ]
             moment = number(status["time"], status["time_unit"])
             counts = f"missed={status['missed']} limited={status['interventions']}"
-            print(f"{moment:>10}  tick {status['tick']}", *outputs, *inputs, counts, flush=True)
+            line = (f"{moment:>10}  tick {status['tick']}", *outputs, *inputs, counts)
+            print(*line, *(f"[alarm: {plain(alarm)}]" for alarm in status["alarms"]), flush=True)

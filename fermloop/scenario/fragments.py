@@ -31,8 +31,10 @@ class Fragment(Table):
     supervisor: Treatment = Field(default_factory=Treatment)
 
 
-def read_fragment(path: Path, blueprint: Blueprint) -> dict[str, ControllerSpec]:
-    """Raises ScenarioError."""
+def read_fragment(
+    path: Path, blueprint: Blueprint, every: int | None = None
+) -> dict[str, ControllerSpec]:
+    """`every` overrules the file's. Raises ScenarioError."""
     source = read_toml(path)
     problems = Problems(source.name)
     try:
@@ -49,6 +51,8 @@ def read_fragment(path: Path, blueprint: Blueprint) -> dict[str, ControllerSpec]
                 f"supervisor.{table}.{name}", unknown("controller", name, fragment.controllers)
             )
     problems.raise_any()
+    if every:
+        treatment = Treatment(every=dict.fromkeys(fragment.controllers, every))
     return {
         name: _resolve(name, table, source, blueprint, treatment)
         for name, table in fragment.controllers.items()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import threading
 import time
+from collections.abc import Callable
 from typing import NoReturn
 
 from runtime.bus import Endpoints, Link
@@ -16,13 +17,18 @@ from runtime.wire import Message
 HELLO_SECONDS = 0.02
 
 
-def serve(controller: Controller, endpoints: Endpoints, peer: str) -> NoReturn:
+def serve(
+    controller: Controller,
+    endpoints: Endpoints,
+    peer: str,
+    on_end: Callable[[], object] | None = None,
+) -> NoReturn:
     """Until the process is killed. It keeps nothing that needs saving, so that is how it ends."""
     link = Link(endpoints, peer)
-    Pulse(endpoints, peer)
     gc.freeze()  # a full collection of all that is imported would cost a deadline
     while (welcome := link.join(HELLO_SECONDS)) is None:
         pass
+    Pulse(endpoints, peer, on_end)
     host = ControllerHost(controller, peer, welcome)
     while True:
         newest = None  # a slow controller gets the present, never a backlog

@@ -37,10 +37,10 @@ class PlantNode:
         return host.close()
 
     def _loop(self, host: PlantHost, link: Link) -> None:
-        pulse = Pulse(self.endpoints, PLANT)
         gc.freeze()
         while time.monotonic() < self._leave_at and link.join(HELLO_SECONDS) is None:
             pass
+        pulse = Pulse(self.endpoints, PLANT, on_end=self.leave)
         while host.closed is None and (now := time.monotonic()) < self._leave_at:
             host.hear(pulse.heard)
             for message in link.receive(min(host.watch(now), self._leave_at) - time.monotonic()):

@@ -6,16 +6,19 @@ import asyncio
 import math
 import threading
 import time
+from collections.abc import Callable
 
 from runtime.bus import Endpoints, Link
 from runtime.wire import EVERYONE
 
 
 class Pulse:
-    def __init__(self, endpoints: Endpoints, address: str) -> None:
+    def __init__(
+        self, endpoints: Endpoints, address: str, on_end: Callable[[], object] | None = None
+    ) -> None:
         self.heard = -math.inf
         """When the last heartbeat came, on the monotonic clock."""
-        self._endpoints, self._address = endpoints, address
+        self._endpoints, self._address, self._on_end = endpoints, address, on_end
         threading.Thread(target=self._run, name="pulse", daemon=True).start()
 
     def _run(self) -> None:
@@ -26,6 +29,9 @@ class Pulse:
         loop.run_forever()
 
     def _answer(self, link: Link) -> None:
-        if list(link.receive()):
+        kinds = {message["type"] for message in link.receive()}
+        if "heartbeat" in kinds:
             self.heard = time.monotonic()
             link.send({"type": "alive"})
+        if "end" in kinds and self._on_end:
+            self._on_end()

@@ -11,9 +11,10 @@ import time
 from collections.abc import Callable
 from typing import Any, cast
 
-from runtime.bus import Endpoints, Hub, readable
+from runtime.bus import readable
+from runtime.hub import Hub
 from runtime.recording.writer import Recorder
-from runtime.spec import RunSpec
+from runtime.spec import PLANT, RunSpec, name_of
 from runtime.supervisor import Supervisor
 from runtime.wire import EVERYONE, Message, WireError
 
@@ -22,11 +23,23 @@ STALL_SECONDS = 1.0
 
 
 class SupervisorNode:
-    def __init__(self, spec: RunSpec, endpoints: Endpoints, recorder: Recorder) -> None:
-        self.spec, self.recorder = spec, recorder
+    """`network` is the hub for peers on other hosts, who may ask for the `description`."""
+
+    def __init__(
+        self,
+        spec: RunSpec,
+        recorder: Recorder,
+        hub: Hub,
+        network: Hub | None = None,
+        description: object = None,
+    ) -> None:
+        self.spec, self.recorder, self.hub, self.network = spec, recorder, hub, network
+        self._hubs = [hub, network] if network else [hub]
+        self._description = {"type": "description", "blueprint": description}
+        self._remote = {name for name, each in spec.controllers.items() if each.remote}
+        self._remote |= {PLANT} if spec.remote_plant else set()
         # select() takes microseconds, where epoll rounds each wait up to a millisecond.
         self.loop = asyncio.SelectorEventLoop(selectors.SelectSelector())
-        self.hub = Hub(endpoints)
         self.core = Supervisor(spec, time.monotonic(), os.getpid())
         self._timer: asyncio.TimerHandle | None = None
         self._armed_for = math.inf
@@ -40,14 +53,18 @@ class SupervisorNode:
     def run(self) -> Message:
         """Until the run has ended. Returns its final status."""
         self.loop.set_exception_handler(self._crashed)
-        self.loop.add_reader(self.hub.up.fileno(), self._turn)
+        for hub in self._hubs:
+            self.loop.add_reader(hub.up.fileno(), self._turn)
         self.loop.add_reader(self.hub.operator.fileno(), self._turn, self._serve_operators)
         self.loop.call_soon(self._beat)
         gc.freeze()
         try:
             self.loop.run_forever()
         finally:
-            self.hub.close()
+            for hub in self._hubs:
+                if self.core.ended:
+                    hub.send(EVERYONE, {"type": "end"})
+                hub.close()
         if self._crash:
             raise self._crash
         return self.core.status()
@@ -58,7 +75,8 @@ class SupervisorNode:
         loop.stop()
 
     def _beat(self) -> None:
-        self.hub.send(EVERYONE, {"type": "heartbeat"})
+        for hub in self._hubs:
+            hub.send(EVERYONE, {"type": "heartbeat"})
         self.loop.call_later(self.spec.heartbeat, self._beat)
         self._turn(self._serve_operators)
         self.recorder.follow(self.core)
@@ -75,18 +93,8 @@ class SupervisorNode:
         if now - self._awake > STALL_SECONDS:
             core.stalled(now)
         self._awake = now
-        for _ in range(BATCH):
-            if not readable(self.hub.up):
-                break
-            try:
-                sender, message = self.hub.receive()
-            except WireError as error:
-                core.tally.ignore(f"a frame: {error}")
-            else:
-                core.receive(sender, message, time.monotonic())
-                self._flush()
-        else:
-            self.loop.call_soon(self._turn)  # the socket signals only when it turns readable
+        for hub in self._hubs:
+            self._drain(hub)
         core.out.now = now = time.monotonic()
         if action or now >= core.wake:
             if action:
@@ -101,6 +109,29 @@ class SupervisorNode:
             self._armed_for = core.wake
             self._timer = self.loop.call_at(core.wake, self._ring)
 
+    def _drain(self, hub: Hub) -> None:
+        for _ in range(BATCH):
+            if not readable(hub.up):
+                return
+            try:
+                sender, message = hub.receive()
+            except WireError as error:
+                self.core.tally.ignore(f"a frame: {error}")
+                continue
+            if hub is not self._hub_of(sender):
+                self.core.tally.ignore(f"{sender!r}, which this run does not expect from there")
+                if hub is self.network:
+                    hub.send(sender, {"type": "refused", "reason": "it is not remote in this run"})
+            elif message["type"] == "describe":
+                hub.send(sender, self._description)
+            else:
+                self.core.receive(sender, message, time.monotonic())
+                self._flush()
+        self.loop.call_soon(self._turn)  # the socket signals only when it turns readable
+
+    def _hub_of(self, address: str) -> Hub:
+        return self.network if self.network and name_of(address) in self._remote else self.hub
+
     def _serve_operators(self) -> None:
         # One at a time, so that ticks go on between requests.
         if readable(self.hub.operator):
@@ -110,7 +141,7 @@ class SupervisorNode:
     def _flush(self) -> None:
         out = self.core.out
         for address, message in out.messages:
-            self.hub.send(address, message)
+            self._hub_of(address).send(address, message)
         out.messages.clear()
         for route, reply in out.replies:
             self.hub.reply(cast(list[bytes], route), reply)

@@ -16,7 +16,7 @@ from typing import Any
 
 from runtime.recording.schema import APPLICATION_ID, FORMAT, TABLES
 from runtime.records import Event, PeerRecord, ProposalRecord, Record, TickRecord
-from runtime.supervisor import Supervisor
+from runtime.supervisor import Supervisor, checkpoint
 from runtime.wire import pack
 
 log = logging.getLogger(__name__)
@@ -43,9 +43,14 @@ def create(
         f"BEGIN; PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {TABLES}"
     )
     with db:
-        db.executemany("INSERT INTO meta VALUES (?, ?)", [(k, _json(v)) for k, v in meta.items()])
+        put_meta(db, meta)
         db.executemany("INSERT INTO files VALUES ('', ?, ?)", files.items())
     return db
+
+
+def put_meta(db: sqlite3.Connection, meta: Mapping[str, object]) -> None:
+    rows = [(key, _json(value)) for key, value in meta.items()]
+    db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
 
 
 def _json(value: object) -> str:
@@ -97,12 +102,19 @@ class Recorder:
     def follow(self, core: Supervisor) -> None:
         """Keep the recorded status fresh, and tell the core when the disk fails. Call often."""
         now = time.monotonic()
-        if now - self._followed >= FLUSH_SECONDS:
+        if now - self._followed >= FLUSH_SECONDS or core.ended:
             self._followed = now
             core.alarms.set("recording", self.failure)
             if (status := core.status()) != self._status:
                 self._status = status
                 self.set("status", status)
+                if core.started and not core.spec.simulator:
+                    self.set("checkpoint", checkpoint.save(core))
+
+    def keep_up(self) -> None:
+        """Wait while much is queued. Only for a caller that has no deadlines."""
+        while len(self._queue) > MAX_BACKLOG // 10:
+            time.sleep(FLUSH_SECONDS / 10)
 
     def close(self, status: object) -> None:
         """Write what is left. The connection stays open."""

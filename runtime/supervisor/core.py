@@ -13,6 +13,7 @@ from runtime.contracts import SETPOINT
 from runtime.limits import Intervention, Request, settle
 from runtime.records import Level, TickRecord
 from runtime.spec import EXTERNAL, HOLD, INTERLOCK, MANUAL, PLANT, SAFE, RunSpec
+from runtime.supervisor import checkpoint
 from runtime.supervisor.exchange import Exchange
 from runtime.supervisor.guards import Alarms, Interlocks
 from runtime.supervisor.inbox import deliver
@@ -54,8 +55,12 @@ class Supervisor:
         self._due = now + spec.start_timeout
         self._row = TickRecord(0, 0.0, now, None, {}, {})
         self._overrun = range(0)
+        self.sampled = -1
+        """The last tick whose events have been taken."""
+        if spec.checkpoint:
+            checkpoint.restore(self, spec.checkpoint)
         owners = self.ownership.owners()
-        self._requests = {n: Request(c.initial, owners[n]) for n, c in spec.channels.items()}
+        self._requests = {n: Request(value, owners[n]) for n, value in self.plant.applied.items()}
 
     @property
     def ended(self) -> bool:
@@ -158,7 +163,6 @@ class Supervisor:
             self._row = TickRecord(tick, self.spec.time_of(tick), now, None, {}, {})
             if self.spec.mode == "paced":
                 self._row.lateness = now - pacer.time_of(tick)
-            self.plant.confirm(None)
             self.operations.take(self.schedule.before_reading(tick))
             if self.spec.profiles and (values := self.schedule.profile_values(tick, True)):
                 self.plant.changes.append({"type": "parameters", "values": values})
@@ -177,7 +181,9 @@ class Supervisor:
         spec, row, plant = self.spec, self._row, self.plant
         if self._phase != self._reading or message.get("tick") != row.tick:
             return
+        plant.confirm(None)
         self._account_for_gap(message)
+        self.sampled = row.tick
         sample = self.measurements.update(message, row.time)
         signals, invalid = (
             {**sample["measurements"], **plant.applied, "time": row.time},

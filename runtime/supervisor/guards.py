@@ -16,10 +16,16 @@ class Interlocks:
         self._all = [(interlock, Condition(interlock.when)) for interlock in spec.interlocks]
         self._met: set[str] = set()
         self.tripped: set[str] = set()
-        self.forced: dict[str, float] = {}
+
+    @property
+    def forced(self) -> dict[str, float]:
+        forced: dict[str, float] = {}
+        for interlock, _ in self._all:
+            if interlock.name in self.tripped:
+                forced = {**interlock.inputs, **forced}  # the first listed wins
+        return forced
 
     def update(self, signals: Mapping[str, Any], invalid: Container[str]) -> None:
-        self.forced = {}
         self._met = set()
         for interlock, condition in self._all:
             name, holds = interlock.name, condition.holds(signals, invalid)
@@ -32,8 +38,6 @@ class Interlocks:
             elif name in self.tripped and not interlock.latch:
                 self.tripped.remove(name)
                 self.out.event("released", f"{name} released", interlock=name)
-            if name in self.tripped:
-                self.forced = {**interlock.inputs, **self.forced}  # the first listed wins
 
     def resettable(self, name: str | None) -> list[str]:
         """The latched interlocks that a reset of this one, or of all, would release."""

@@ -27,6 +27,8 @@ def deliver(run: Supervisor, sender: str, message: Message) -> bool:
         return True
     if member := run.roster.peers.get(sender):
         return _from_controller(run, member, kind, message)
+    if kind == "alive":
+        _disown(run, sender)
     # A process that was just dismissed may have had its last words under way.
     return kind in ("alive", "ready")
 
@@ -48,7 +50,9 @@ def _greet(run: Supervisor, sender: str, message: Message) -> bool:
     pid = message["pid"] if is_count(message.get("pid")) else None
     controller = None
     if sender == PLANT:
-        run.plant.pid = pid
+        if run.started:
+            return pid == run.plant.pid  # a run has one plant, and it has joined
+        run.plant.pid, run.plant.greeted = pid, True
     elif member := run.roster.greet(sender):
         member.pid, controller = pid, member.spec
     elif sender != LAUNCHER:
@@ -64,8 +68,10 @@ def _from_plant(run: Supervisor, kind: str, message: Message) -> bool:
             run.measured(message)
         case "written":
             run.plant.confirm(message)
-        case "ready":
-            run.plant.ready = True
+        case "ready" | "alive":
+            run.plant.ready = run.plant.greeted
+            if not run.plant.greeted:
+                _disown(run, PLANT)
         case "failed":
             run.end("failed", f"the plant failed: {text(message.get('error'))}")
         case "closed":
@@ -73,7 +79,7 @@ def _from_plant(run: Supervisor, kind: str, message: Message) -> bool:
                 run.end("failed", "the plant's process was told to stop")
             run.closed(message)
         case _:
-            return kind == "alive"
+            return False
     return True
 
 
@@ -81,9 +87,14 @@ def _from_controller(run: Supervisor, member: Member, kind: str, message: Messag
     member.heard = run.out.now
     if kind == "proposal":
         return run.exchange.receive(member, message)
-    if kind == "ready":
+    if kind in ("ready", "alive"):  # either shows that it was welcomed
         run.roster.ready(member)
     return kind in ("ready", "alive")
+
+
+def _disown(run: Supervisor, sender: str) -> None:
+    reason = "the run does not know this process: it was replaced, or the run was continued"
+    run.out.send(sender, {"type": "refused", "reason": reason})
 
 
 def _exited(run: Supervisor, message: Message) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from runtime.contracts import SETPOINT, unknown
-from runtime.spec import ChannelSpec, ControllerSpec, from_plain
+from runtime.spec import RESERVED, ChannelSpec, ControllerSpec, from_plain
 from runtime.supervisor.measurements import table
 from runtime.supervisor.member import Member
 from runtime.supervisor.outbox import Invalid, Refused
@@ -106,7 +106,7 @@ class Operations:
 
     def _add(self, ticket: Ticket) -> Effect:
         name = text(ticket.request.get("controller"), 65)
-        if not (name.isidentifier() and name.isascii() and len(name) <= 64):
+        if not (name.isidentifier() and name.isascii() and len(name) <= 64) or name in RESERVED:
             raise Invalid(f"{name!r} cannot be a controller's name")
         if name in self.run.roster.members:
             raise Refused(f"there is already a controller named {name}; reload it instead")
@@ -114,14 +114,13 @@ class Operations:
 
     def _reload(self, ticket: Ticket) -> Effect:
         old, new = self._member(ticket), self._controller_spec(ticket)
-        if old.spec.remote:
-            raise Refused(f"{old.name} joins from outside: restart it where it runs")
+        self._require_local(old)
         if set(new.drives) != set(old.spec.drives):
             raise Refused(f"{old.name} would drive other inputs; add it under a new name instead")
         return self._audition(ticket, old.name, new, "reloaded")
 
     def _remove(self, ticket: Ticket) -> Effect:
-        name = self._member(ticket).name
+        name = self._require_local(self._member(ticket)).name
         if any(seat.holder == name for seat in self.run.ownership.seats):
             raise Refused(f"{name} is in charge; swap to another controller first")
         if name in self.spec.fallback:
@@ -268,6 +267,11 @@ class Operations:
     def _require_no_trial(self, name: str) -> None:
         if name in self.run.roster.trials:
             raise Refused(f"{name} is starting, and has not answered on time yet")
+
+    def _require_local(self, member: Member) -> Member:
+        if member.spec.remote:
+            raise Refused(f"{member.name} joins from outside: stop or restart it where it runs")
+        return member
 
     def _require_armed(self) -> None:
         if not self.spec.armed:

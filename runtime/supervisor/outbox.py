@@ -25,7 +25,7 @@ class Outbox:
     def __init__(self, spec: RunSpec, now: float) -> None:
         self.spec = spec
         self.now = now
-        self.tick = 0
+        self.tick = spec.first_tick
         """The tick under way, or the last one."""
         self.messages: list[tuple[str, Message]] = []
         self.replies: list[tuple[object, Message]] = []

@@ -11,7 +11,7 @@ class Pacer:
     def __init__(self, spec: RunSpec) -> None:
         self.period = spec.wall_period
         self.last_tick = spec.last_tick
-        self.next_tick = 0
+        self.next_tick = spec.first_tick
         """The first tick that has not begun."""
         self._origin = 0.0
         self._paused_until: float | None = None

@@ -11,11 +11,13 @@ from runtime.supervisor.measurements import table
 from runtime.supervisor.outbox import Outbox
 from runtime.wire import Message, is_number
 
+REPEAT_SECONDS = 1.0
+
 
 class PlantLink:
     def __init__(self, spec: RunSpec, alarms: Alarms, out: Outbox) -> None:
         self.spec, self.alarms, self.out = spec, alarms, out
-        self.ready = False
+        self.greeted = self.ready = False
         self.pid: int | None = None
         self.heard: float | None = None
         self.changes: list[Message] = []
@@ -23,6 +25,7 @@ class PlantLink:
         self.applied = {name: channel.initial for name, channel in spec.channels.items()}
         """Each input and setpoint in force. Replaced, never changed: samples share it."""
         self._unconfirmed: TickRecord | None = None
+        self._awaited: Message | None = None
         self._seen: dict[str, float] = {}
 
     def read(self, tick: int) -> None:
@@ -31,6 +34,19 @@ class PlantLink:
             self.out.messages[-1][1]["then"] = message  # in lockstep, one hop serves both
         else:
             self.out.send(PLANT, message)
+        self._awaited = message
+        if self.spec.remote_plant:
+            self._repeat(message)
+
+    def _repeat(self, message: Message) -> None:
+        """A network can lose a message as it reconnects."""
+
+        def again() -> None:
+            if self._awaited is message:
+                self.out.send(PLANT, message)
+                self._repeat(message)
+
+        self.out.later(REPEAT_SECONDS, again)
 
     def confirmed(self, message: Message) -> dict[str, float]:
         told = table(message, "inputs")
@@ -39,6 +55,8 @@ class PlantLink:
     def take_inputs(self, message: Message) -> dict[str, float]:
         """Believe the plant about the inputs that it names."""
         self._seen = self.confirmed(message)
+        if message.get("type") == "measurement":
+            self._awaited = None
         self.applied = {**self.applied, **self._seen}
         return self._seen
 
@@ -46,7 +64,7 @@ class PlantLink:
         """Send the inputs, and record the row with those that count as applied."""
         if self.spec.armed:
             self.out.send(PLANT, self._message("command", row.tick) | {"inputs": inputs})
-        if self.spec.simulator:
+        if not self.spec.confirms:
             row.applied = self.applied = {**self.applied, **inputs}
             self.out.records.append(row)
         elif self.spec.armed:

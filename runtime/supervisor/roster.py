@@ -32,20 +32,23 @@ class Roster:
         self.trials: dict[str, Trial] = {}
         self.peers: dict[str, Member] = {}
         """The live processes, members and newcomers alike, by address."""
-        self._instances: Counter[str] = Counter()
+        self._instances: Counter[str] = Counter(spec.instances)
         for name, controller in spec.controllers.items():
             # The launcher starts these unasked, so that they load while the supervisor does.
-            self.members[name] = self._enrol(name, controller)
+            # A remote one has only its name, until it joins with an address.
+            self.members[name] = self._enrol(name, controller, name if controller.remote else None)
 
     def greet(self, peer: str) -> Member | None:
         """Who says hello. A remote controller picks its own address, and a new one replaces it."""
         old = self.members.get(name_of(peer))
-        if peer not in self.peers and old is not None and old.spec.remote:
+        numbered = peer.partition("#")[2].isdecimal()
+        if peer not in self.peers and old is not None and old.spec.remote and numbered:
             if old.state == "ready":
                 self._on_down(old.name)
             self.peers.pop(old.peer, None)
             old.awaited = False
             self.members[old.name] = self._enrol(old.name, old.spec, peer)
+            self.members[old.name].missed = old.missed
         return self.peers.get(peer)
 
     def ready(self, member: Member) -> None:
@@ -129,7 +132,8 @@ class Roster:
     def _enrol(self, name: str, spec: ControllerSpec, peer: str | None = None) -> Member:
         self._instances[name] += 1
         member = Member(name, peer or peer_of(name, self._instances[name]), spec)
-        self.peers[member.peer] = member
+        if member.peer != name:
+            self.peers[member.peer] = member
         self.out.records.append(PeerRecord(member.peer, self.out.tick, spec))
         return member
 

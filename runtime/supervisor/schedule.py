@@ -41,7 +41,16 @@ class Schedule:
         timed.sort(key=lambda entry: entry[0])
         self._plant = deque(entry for entry in timed if _changes_plant(entry[1]))
         self._others = deque(entry for entry in timed if not _changes_plant(entry[1]))
-        self._waiting = [(Condition(e.when), e.actions) for e in spec.events if e.when is not None]
+        self._waiting = {i: Condition(e.when) for i, e in enumerate(spec.events) if e.when}
+
+    def save(self) -> Message:
+        return {"waiting": list(self._waiting), "profiles": [p.name for p in self._profiles]}
+
+    def restore(self, tick: int, saved: Message) -> None:
+        self._pop(self._plant, tick)
+        self._pop(self._others, tick)
+        self._waiting = {i: self._waiting[i] for i in saved["waiting"]}
+        self._profiles = [p for p in self._profiles if p.name in saved["profiles"]]
 
     def profile_values(self, tick: int, parameter: bool) -> dict[str, float]:
         """What the profiles of channels, or of parameters, change at this tick."""
@@ -66,9 +75,9 @@ class Schedule:
         self, tick: int, signals: Mapping[str, Any], invalid: Container[str]
     ) -> list[Message]:
         actions = self._pop(self._others, tick)
-        for entry in [entry for entry in self._waiting if entry[0].holds(signals, invalid)]:
-            self._waiting.remove(entry)
-            actions.extend(entry[1])
+        for i in [i for i, when in self._waiting.items() if when.holds(signals, invalid)]:
+            del self._waiting[i]
+            actions.extend(self._spec.events[i].actions)
         return actions
 
     @staticmethod

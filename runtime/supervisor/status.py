@@ -32,8 +32,8 @@ def status(run: Supervisor) -> Message:
         "overruns": run.tally.overruns,
         "interventions": run.tally.interventions,
         "ignored": run.tally.ignored,
-        "processes": {PLANT: run.plant.pid, SUPERVISOR: run.pid}
-        | {name: m.pid for name, m in members.items()},
+        "processes": {PLANT: None if spec.remote_plant else run.plant.pid, SUPERVISOR: run.pid}
+        | {name: None if m.spec.remote else m.pid for name, m in members.items()},
         "plant": {"alive": _alive(run, run.plant.heard)},
         "outputs": {
             name: value if is_number(value) and name not in run.measurements.invalid else None

@@ -1,0 +1,81 @@
+"""`fermloop keys` and `fermloop join`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fermloop.cli.output import FAILED, fail, plain
+
+
+def keys(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the keys are kept.")],
+    names: Annotated[
+        list[str], typer.Argument(metavar="NAME...", help="Controllers' names, or plant.")
+    ],
+) -> None:
+    """Make the keys with which controllers or a plant on other hosts may join a run."""
+    from fermloop.scenario.model import require_name
+    from runtime.bus import LOCAL
+    from runtime.keys import ALLOWED, key_file, make_keys
+    from runtime.spec import PLANT
+
+    for name in set(names) - {PLANT}:
+        require_name("", name)
+        if name == LOCAL or not name.isascii():
+            fail(f"{name!r} cannot be the name of a key")
+    try:
+        new = make_keys(folder, names)
+    except OSError as error:
+        fail(f"{folder}: {error.strerror}")
+    for name in names:
+        news = f"move {key_file(folder, name)} to its host" if name in new else "keeps its key"
+        print(plain(f"{name}: {news}"))
+    print(plain(f"To revoke a key, delete its line from {folder / ALLOWED}."))
+
+
+def join(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="The run's network.listen.")],
+    key: Annotated[Path, typer.Argument(metavar="KEY", help="A file that `fermloop keys` made.")],
+    fragment: Annotated[
+        Path | None,
+        typer.Option("--with", metavar="FILE", help="The law, for a controller of type remote."),
+    ] = None,
+    wait: Annotated[float, typer.Option(min=0, help="Seconds to wait for the run.")] = 60.0,
+) -> None:
+    """Join a run on another host, as the controller or the plant that the key names.
+
+    The run sends its scenario and the user's code in it: join only runs that you trust.
+    """
+    import logging
+
+    from fermloop import joining
+    from runtime.bus import Endpoints
+    from runtime.keys import read_key
+    from runtime.spec import PLANT
+
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    name = read_key(key).name
+    peer = joining.address_of(name)
+    try:
+        endpoints = Endpoints.on_network(address, str(key))
+    except ValueError as error:
+        fail(error)
+    if name == PLANT and fragment:
+        fail("--with is for a controller, and this key is the plant's")
+    blueprint = joining.fetch_blueprint(endpoints, peer, wait)
+    if blueprint is None:
+        fail(
+            f"no answer from {address}: no run listens there, or it does not allow this key", FAILED
+        )
+    print(plain(f"joining {blueprint.name} at {address} as {name}"), flush=True)
+
+    def leave() -> None:
+        print("the run has ended", flush=True)
+        os._exit(0)  # a step may be under way
+
+    if name != PLANT:
+        joining.join_as_controller(blueprint, endpoints, name, peer, fragment, leave)
+    elif not joining.join_as_plant(blueprint, endpoints):
+        fail("the plant's safe values were not confirmed", FAILED)

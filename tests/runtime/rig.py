@@ -1,0 +1,151 @@
+"""The supervisor core in memory, with the test as its clock, its plant and its controllers."""
+
+from dataclasses import asdict
+
+from runtime.contracts import Limits
+from runtime.records import Event, ProposalRecord, TickRecord
+from runtime.spec import ChannelSpec, ControllerSpec, EventSpec, OutputSpec, RunSpec
+from runtime.supervisor import Supervisor
+
+PERIOD = 1.0  # of plant time, and in seconds: tick k is due at k s, and its deadline is k + 0.8
+
+
+def channel(initial=0.5, low=0.0, high=1.0, safe=0.0, span=None, **limits):
+    named = {key: value for key, value in limits.items() if key.endswith("_input")}
+    span = Limits(*(span or (low, high)), **named)
+    return ChannelSpec(initial, Limits(low, high, **limits), span, safe)
+
+
+def law(*drives, **options):
+    return ControllerSpec(drives or ("D",), **{"measures": ("S",), **options})
+
+
+def event(trigger, kind, /, **fields):
+    key = "when" if isinstance(trigger, str) else "at"
+    return EventSpec(({"type": kind, **fields},), **{key: trigger})
+
+
+def make_spec(**changes):
+    defaults = {
+        "period": PERIOD,
+        "wall_period": PERIOD,
+        "mode": "paced",
+        "outputs": {"S": OutputSpec(max_age=1.0)},
+        "channels": {"D": channel(), "S.setpoint": channel(1.0, 0.0, 5.0, safe=None)},
+        "controllers": {"a": law(), "b": law()},
+        "active": ("a",),
+        "max_misses": 2,
+        "ride_out": 1,
+    }
+    return RunSpec(**defaults | changes)
+
+
+class Rig:
+    def __init__(self, start=True, **changes):
+        self.spec = make_spec(**changes)
+        self.now = 0.0
+        self.core = Supervisor(self.spec, self.now)
+        self.sent, self.records, self.replies = [], [], {}
+        self.values = {"S": 1.0}
+        self.samples = {}
+        if start:
+            self.join(
+                "plant", *(m.peer for m in self.core.roster.members.values() if "#" in m.peer)
+            )
+
+    def _collect(self):
+        out = self.core.out
+        self.sent += out.messages
+        self.records += out.records
+        self.replies.update(out.replies)
+        for queue in (out.messages, out.records, out.replies):
+            queue.clear()
+
+    def say(self, sender, kind, **fields):
+        self.core.receive(sender, {"type": kind, **fields}, self.now)
+        self._collect()
+
+    def join(self, *peers):
+        for peer in peers:
+            self.say(peer, "hello", version=1, pid=7)
+            self.say(peer, "ready")
+
+    def jump(self, now):
+        """The clock moves with no poll on the way: a stall."""
+        self.now = now
+        self.core.poll(now)
+        self._collect()
+
+    def wait(self, until):
+        while self.core.wake < until:
+            self.jump(max(self.now, self.core.wake))
+        self.jump(until)
+
+    def ask(self, kind, **fields):
+        """A function that gives the reply, or None while there is none."""
+        token = object()
+        if "spec" in fields and isinstance(fields["spec"], ControllerSpec):
+            fields["spec"] = asdict(fields["spec"])
+        self.core.operate(token, {"type": kind, **fields}, self.now)
+        self._collect()
+        return lambda: self.replies.get(token)
+
+    def refusal(self, kind, **fields):
+        reply = self.ask(kind, **fields)()
+        assert reply["ok"] is False
+        return reply["message"]
+
+    def messages(self, kind, to=None):
+        unfolded = [(a, m["then"]) for a, m in self.sent if "then" in m]
+        return [m for a, m in self.sent + unfolded if m["type"] == kind and to in (None, a)]
+
+    def measure(self, **fields):
+        """Go to the next tick and answer its read. `samples` then has what each peer got."""
+        while self.core._phase != self.core._reading:
+            assert not self.core.outcome.state
+            self.jump(max(self.now, self.core.wake))
+        before = len(self.sent)
+        self.say("plant", "measurement", **{"tick": self.tick, "values": self.values, **fields})
+        self.samples = {a: m for a, m in self.sent[before:] if m["type"] == "sample"}
+
+    def propose(self, peer, values, **fields):
+        values = values if isinstance(values, dict) else {"D": values}
+        self.say(peer, "proposal", **{"tick": self.tick, "values": values, **fields})
+
+    def step(self, **answers):
+        """One whole tick. Each named controller answers, if it was asked; the rest are silent."""
+        self.measure()
+        tick = self.tick
+        for peer in self.samples:
+            if (name := peer.partition("#")[0]) in answers:
+                self.propose(peer, answers[name], tick=tick)
+        while self.core._phase in (self.core._deciding, self.core._settling):
+            self.jump(max(self.now, self.core.wake))
+        return self.rows[-1] if self.rows else None
+
+    def run(self, ticks, name="D", **answers):
+        """The value and owner of a channel over some ticks."""
+        rows = [self.step(**answers) for _ in range(ticks)]
+        return [(row.applied[name], row.owners[name]) for row in rows]
+
+    def crash(self, peer, code=1):
+        self.say("launcher", "exited", peer=peer, code=code, error="failed: boom")
+
+    def close(self):
+        self.say("plant", "closed", inputs=dict.fromkeys(self.spec.inputs, 0.0))
+        return self.core.status()
+
+    @property
+    def tick(self):
+        return self.core.out.tick
+
+    @property
+    def rows(self):
+        return [r for r in self.records if isinstance(r, TickRecord)]
+
+    @property
+    def proposals(self):
+        return [r for r in self.records if isinstance(r, ProposalRecord)]
+
+    def events(self, kind):
+        return [r for r in self.records if isinstance(r, Event) and r.kind == kind]
