@@ -9,12 +9,13 @@ import numpy as np
 from fermloop.report import plots
 from fermloop.report.history import History
 from fermloop.report.page import Plot
-from fermloop.report.plots import DASHES, RAMP, Panel, label, text
+from fermloop.report.plots import DASHES, Panel, label, text
 from runtime.contracts import Array
 from runtime.spec import OutputSpec
 
 CELLS = 60_000  # of all the heat maps of a timeline together
 MOST_ROWS = 240
+SNAPSHOTS = 5
 
 
 def _vectors(runs: Sequence[History]) -> list[tuple[History, str, OutputSpec]]:
@@ -65,7 +66,7 @@ def snapshots(runs: Sequence[History]) -> Iterator[Plot]:
         valid = series.ticks[~np.isnan(series.values)]
         if not len(valid):
             continue
-        wanted = np.linspace(valid[0], valid[-1], len(RAMP)) if len(runs) == 1 else valid[-1:]
+        wanted = np.linspace(valid[0], valid[-1], SNAPSHOTS) if len(runs) == 1 else valid[-1:]
         ticks = np.unique(valid[np.searchsorted(valid, wanted.round())])
         figure = plots.chart([], title, label(name, output.unit))
         figure["layout"] |= {"showlegend": True}
@@ -73,12 +74,10 @@ def snapshots(runs: Sequence[History]) -> Iterator[Plot]:
         plot = found.setdefault(
             (name, output.unit, title), Plot(heading, figure, output.description)
         )
-        for tick, row, shade in zip(ticks, run.values_at(ticks), RAMP[-len(ticks) :], strict=True):
-            if len(runs) == 1:
-                trace = plots.line(f"{tick * run.period:.4g} {run.time_unit}", x, row[name], shade)
-            else:
-                index = runs.index(run)
-                dash = DASHES[index % len(DASHES)]
-                trace = plots.line(run.label, x, row[name], plots.colour(index), dash=dash)
-            plot.figure["data"].append(trace)
+        for moment, (tick, row) in enumerate(zip(ticks, run.values_at(ticks), strict=True)):
+            index, key = moment, f"{tick * run.period:.4g} {run.time_unit}"
+            if len(runs) > 1:
+                index, key = runs.index(run), run.label
+            style = {"dash": DASHES[index % len(DASHES)]}
+            plot.figure["data"].append(plots.line(key, x, row[name], plots.colour(index), **style))
     yield from found.values()

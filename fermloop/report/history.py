@@ -68,7 +68,7 @@ class History:
         return max((series.stride for series in self.series.values()), default=1)
 
     def times(self, ticks: Any) -> Array:
-        return np.asarray(ticks, float) * self.period
+        return np.asarray(ticks, np.float64) * np.float64(self.period)
 
     def values_at(self, ticks: Iterable[int], true: bool = False) -> Iterator[dict[str, Any]]:
         """The valid measurements at each of these ticks, or the simulator's truth if it has any."""

@@ -41,42 +41,47 @@ def controller_colours(runs: Sequence[History]) -> dict[str, str]:
 
 def in_charge(runs: Sequence[History]) -> list[Panel]:
     lanes: list[str] = []
-    bars: defaultdict[str, list[tuple[int, float, float]]] = defaultdict(list)
+    spells_of: defaultdict[str, list[tuple[int, float, float]]] = defaultdict(list)
     for run in runs:
         driven = {name for each in run.controllers.values() for name in each.drives}
         for channel in run.spec.channels:
             if channel in run.spec.inputs or channel in driven:
                 for owner, spells in run.owners[channel].items():
-                    bars[owner] += [(len(lanes), *run.times(span)) for span in spells.spans]
+                    spells_of[owner] += [(len(lanes), a, b) for a, b in run.times(spells.spans)]
                 lanes.append(channel if len(runs) == 1 else f"{run.label}: {channel}")
     colours = controller_colours(runs)
     # The briefest owner is drawn last, so that it shows where spells were joined.
-    order = sorted(bars, key=lambda owner: -sum(stop - start for _, start, stop in bars[owner]))
+    order = sorted(
+        spells_of, key=lambda owner: -sum(stop - start for _, start, stop in spells_of[owner])
+    )
     traces = [
-        _bars(name, bars[name], colours.get(name, MUTED), runs[0].time_unit) for name in order
+        bars(name, spells_of[name], colours.get(name, MUTED), runs[0].time_unit) for name in order
     ]
     return (
-        [Panel("In charge", "", "", traces, LANE * len(lanes) + 6, _axis(lanes))] if lanes else []
+        [Panel("In charge", "", "", traces, LANE * len(lanes) + 6, lane_axis(lanes))]
+        if lanes
+        else []
     )
 
 
-def _bars(owner: str, bars: list[tuple[int, float, float]], colour: str, unit: str) -> Trace:
+def bars(owner: str, spells: list[tuple[int, float, float]], colour: str, unit: str) -> Trace:
+    """Each spell is a lane, a start and an end."""
     colour, hatch = STAND_INS.get(owner, (colour, ""))
     pattern = {"shape": hatch, "size": 5, "solidity": 0.45, "bgcolor": plots.PAPER}
     return {
         "type": "bar",
         "orientation": "h",
         "name": text(owner),
-        "y": [lane for lane, _, _ in bars],
-        "base": plots.numbers((start for _, start, _ in bars), 10),
-        "x": plots.numbers((stop - start for _, start, stop in bars), 10),
+        "y": [lane for lane, _, _ in spells],
+        "base": plots.numbers((start for _, start, _ in spells), 10),
+        "x": plots.numbers((stop - start for _, start, stop in spells), 10),
         "width": 0.74,
         "text": "" if hatch else text(owner),
         "textposition": "inside",
         "insidetextanchor": "middle",
         "textangle": 0,
-        "textfont": {"size": 11},
-        "hovertext": [text(f"{owner}, {a:.6g} to {b:.6g} {unit}") for _, a, b in bars],
+        "textfont": {"size": 11, "color": "#10151c" if colour in COLOURS[1:5] else plots.PAPER},
+        "hovertext": [text(f"{owner}, {a:.6g} to {b:.6g} {unit}") for _, a, b in spells],
         "hoverinfo": "text",
         "showlegend": owner in STAND_INS,
         "marker": {"color": colour, "line": {"color": colour, "width": 1}}
@@ -111,7 +116,7 @@ def events(runs: Sequence[History]) -> list[Panel]:
         trace = plots.marks(sort, x, y, colour, symbol=symbol, size=9)
         traces.append(trace | {"hovertext": words, "hoverinfo": "text", "showlegend": several})
     lanes = [run.label for run in runs] if several else sorts
-    axis = _axis(lanes) | {"showgrid": True}
+    axis = lane_axis(lanes) | {"showgrid": True}
     return [Panel("Events", "", "", traces, 17 * len(lanes) + 6, axis)] if sorts else []
 
 
@@ -127,7 +132,7 @@ def _wrapped(message: str) -> str:
     return "<br>".join(map(text, textwrap.wrap(message, 70, max_lines=4, placeholder=" …")))
 
 
-def _axis(lanes: Sequence[str]) -> dict[str, Any]:
+def lane_axis(lanes: Sequence[str]) -> dict[str, Any]:
     return {
         "tickvals": list(range(len(lanes))),
         "ticktext": [text(lane) for lane in lanes],

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.util import find_spec
+from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -50,6 +51,8 @@ class Table:
     rows: Sequence[Sequence[Cell | str | float | None]]
     note: str = ""
     wide: bool = False
+    folded: bool = False
+    """Only its title shows, until it is opened."""
 
 
 Block: TypeAlias = Plot | Table
@@ -112,7 +115,7 @@ def write_page(
         f"{THEME_BUTTON}</header><main>",
         f'<p class="notice {escape(notice.style)}">{escape(notice.text)}</p>' if notice else "",
         f'<dl class="facts">{tiles}</dl>' if facts else "",
-        f'<div class="cards">{"".join(map(card, blocks))}</div></main>',
+        f"{cards(blocks)}</main>",
         f"<footer>{escape(footer)}</footer>",
         data_script(figures),
         *(f"<script>{script}</script>" for script in scripts),
@@ -143,16 +146,23 @@ def data_script(figures: Sequence[Figure]) -> str:
     return f'<script id="data" type="application/json">{data}</script>'
 
 
-def card(block: Block) -> str:
-    title = escape(block.title)
+def cards(blocks: Iterable[Block]) -> str:
+    """Plots share rows with plots, and tables with tables."""
+    groups = ("".join(map(_card, group)) for _, group in groupby(blocks, type))
+    return "".join(f'<div class="cards">{group}</div>' for group in groups)
+
+
+def _card(block: Block) -> str:
+    title, style = escape(block.title), "card wide" if block.wide else "card"
+    heading = f"<h2>{title}</h2><p>{escape(block.note)}</p>"
+    named = f'role="group" aria-label="{title}"'
     if isinstance(block, Plot):
-        body = f'<div class="plot" role="group" aria-label="{title}"></div>'
+        body = f'<div class="plot" {named}></div>'
     else:
-        body = f'<div class="scroll" tabindex="0" role="group" aria-label="{title}">{table(block)}</div>'
-    return (
-        f'<section class="card{" wide" * block.wide}">'
-        f"<header><h2>{title}</h2><p>{escape(block.note)}</p></header>{body}</section>"
-    )
+        body = f'<div class="scroll" tabindex="0" {named}>{table(block)}</div>'
+        if block.folded:
+            return f'<details class="{style}"><summary>{heading}</summary>{body}</details>'
+    return f'<section class="{style}"><header>{heading}</header>{body}</section>'
 
 
 def table(block: Table) -> str:
@@ -160,8 +170,9 @@ def table(block: Table) -> str:
     numeric = {i for row in rows for i, cell in enumerate(row) if "number" in cell.style}
     headers = (Cell(name, "number" * (i in numeric)) for i, name in enumerate(block.headers))
     top = "".join(_cell("th", header) for header in headers)
+    top = f"<thead><tr>{top}</tr></thead>" if rows and any(block.headers) else ""
     body = "".join(f"<tr>{''.join(_cell('td', cell) for cell in row)}</tr>" for row in rows)
-    return f"<table>{f'<thead><tr>{top}</tr></thead>' * any(block.headers)}<tbody>{body}</tbody></table>"
+    return f"<table>{top}<tbody>{body}</tbody></table>"
 
 
 def _as_cell(value: Cell | str | float | None) -> Cell:

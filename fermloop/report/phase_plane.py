@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +12,10 @@ from fermloop.report import plots
 from fermloop.report.history import History
 from fermloop.report.page import Plot
 from fermloop.report.plots import DASHES, FAINT, INK, RAMP, Trace, label
+from fermloop.report.thinning import Ticks
 from runtime.contracts import SETPOINT
 
-POINTS = 1000  # for each of the two outputs
+POINTS = 800  # for each of the two outputs
 
 
 def _moving(run: History) -> list[str]:
@@ -26,32 +29,46 @@ def _moving(run: History) -> list[str]:
     return sorted(names, key=lambda name: name + SETPOINT not in run.spec.channels)
 
 
+def _leaves_a_line(run: History, across: str, up: str) -> bool:
+    """A mass balance often ties two outputs to a straight line, which tells nothing."""
+    points = np.array(_points(run, across, up, 100)[1], float)
+    points = points[np.isfinite(points).all(axis=1)]
+    if len(points) < 3 or not np.ptp(points, axis=0).all():
+        return False
+    return bool(abs(np.corrcoef((points / np.abs(points).max(axis=0)).T)[0, 1]) < 0.9999)
+
+
+def _points(run: History, across: str, up: str, most: int) -> tuple[Ticks, list[tuple[Any, Any]]]:
+    ticks = np.union1d(*(run.series[name].at_most(most).ticks for name in (across, up)))
+    return ticks, [(row.get(across), row.get(up)) for row in run.values_at(ticks, true=True)]
+
+
 def phase_plane(runs: Sequence[History]) -> Iterator[Plot]:
-    """It suits if the runs share two outputs that move."""
+    """It suits if the runs share two outputs that move, and not in step with each other."""
     outputs = runs[0].spec.outputs
-    pair = [
+    shared = [
         name
         for name in dict.fromkeys(name for run in runs for name in _moving(run))
-        if all(
-            name in run.series and run.spec.outputs[name].unit == outputs[name].unit for run in runs
-        )
-    ][:2]
-    if len(pair) < 2:
+        if all(name in run.series and name in run.spec.outputs for run in runs)
+        and all(run.spec.outputs[name].unit == outputs[name].unit for run in runs)
+    ]
+    pairs = combinations(shared[:4], 2)
+    pair = next((p for p in pairs if any(_leaves_a_line(run, *p) for run in runs)), None)
+    if pair is None:
         return
     traces = [trace for run in runs for trace in _path(runs, run, *pair)]
-    figure = plots.chart(traces, *(label(name, outputs[name].unit) for name in pair))
+    across, up = (label(name, outputs[name].unit) for name in pair)
+    figure = plots.chart(traces, across, up)
     true = ", as simulated, without the sensors' errors" * all(run.spec.simulator for run in runs)
     yield Plot("Phase plane", figure, f"{pair[1]} against {pair[0]}{true}")
 
 
 def _path(runs: Sequence[History], run: History, across: str, up: str) -> Iterator[Trace]:
-    thinned = [run.series[name].at_most(POINTS // len(runs)) for name in (across, up)]
-    ticks = np.union1d(*(series.ticks for series in thinned))
-    points = [(row.get(across), row.get(up)) for row in run.values_at(ticks, true=True)]
+    ticks, points = _points(run, across, up, POINTS // len(runs))
     x, y = zip(*points, strict=True)
     index = runs.index(run)
     # Points that lie many ticks apart must not be joined: the path between them is not straight.
-    joined = max(series.stride for series in thinned) <= 32
+    joined = np.median(np.diff(ticks, prepend=ticks[0])) <= 16
     if len(runs) > 1:
         colour, dash = plots.colour(index), DASHES[index % len(DASHES)]
         if joined:

@@ -7,7 +7,7 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 Figure: TypeAlias = dict[str, Any]
@@ -38,7 +38,8 @@ DARK = {
 } | dict(zip(RAMP, ("#2a5c8f", "#3579b5", "#4d98d1", "#78b7e3", "#aad4f0", "#e0f0fb"), strict=True))
 """What a page draws in place of each colour when it is dark."""
 
-FONT = "Inter, system-ui, -apple-system, Segoe UI, Roboto, Liberation Sans, Arial, sans-serif"
+FONT = "-apple-system, BlinkMacSystemFont, Segoe UI, Roboto, Liberation Sans, Arial, sans-serif"
+NO_UNIT = "–"
 HEADER, FOOTER, LEGEND_ROW = 30, 24, 19  # pixels
 
 
@@ -83,6 +84,18 @@ def marks(name: str, x: Iterable[Any], y: Iterable[Any], color: str, **style: An
         "y": numbers(y),
         "marker": {"color": color, "size": 8} | style,
     }
+
+
+def _named_once(traces: Sequence[Trace], group: str) -> list[Trace]:
+    """Traces of one name share an entry in the legend, and are hidden together."""
+    named, found = set(), []
+    for trace in traces:
+        listed = trace.get("showlegend", True) and trace["name"] not in named
+        named |= {trace["name"]} if listed else set()
+        key = f"g{zlib.crc32((group + trace['name']).encode())}"
+        grouped = {} if trace["type"] == "heatmap" else {"legendgroup": key}
+        found.append(trace | {"showlegend": listed} | grouped)
+    return found
 
 
 def axis(title: str = "", **more: Any) -> dict[str, Any]:
@@ -160,10 +173,13 @@ class Panel:
 
 def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()) -> Figure:
     """Panels above one another, on one horizontal axis, each with its own legend."""
-    keyed = [[t for t in panel.traces if t.get("showlegend", True)] for panel in panels]
-    heights = [max(p.height, LEGEND_ROW * len(keys)) for p, keys in zip(panels, keyed, strict=True)]
-    total = max(sum(heights) + (HEADER + FOOTER) * len(panels) - FOOTER, 1)
-    layout = _layout(total + 52) | {
+    panels = [replace(p, traces=_named_once(p.traces, f"{p.title}/{p.unit}/")) for p in panels]
+    entries = (sum(trace["showlegend"] for trace in panel.traces) for panel in panels)
+    heights = [max(p.height, LEGEND_ROW * n) for p, n in zip(panels, entries, strict=True)]
+    # A time's unit fits beside each tick; any other axis needs its title under each panel.
+    footer = FOOTER if x == "time" else FOOTER + 16
+    total = max(sum(heights) + (HEADER + footer) * len(panels) - footer, 1)
+    layout: dict[str, Any] = _layout(total + 52) | {
         "margin": {"l": 68, "r": 128, "t": 4, "b": 48},
         "hovermode": "x unified",
         "barmode": "overlay",
@@ -177,13 +193,13 @@ def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()
     for row, (panel, height) in enumerate(zip(panels, heights, strict=True), 1):
         n = "" if row == 1 else row
         low, high = (top - height) / total, top / total
-        top -= height + HEADER + FOOTER
+        top -= height + HEADER + footer
         upright = axis(text(panel.unit), domain=[low, high], anchor=f"x{n}", nticks=5)
         layout[f"yaxis{n}"] = upright | panel.axis
         layout[f"xaxis{n}"] = axis(
-            label(x, unit) if row == len(panels) else "",
+            label(x, unit) if row == len(panels) or x != "time" else "",
             anchor=f"y{n}",
-            ticksuffix=text(f" {unit}".rstrip()),
+            ticksuffix=text(f" {unit}".rstrip()) if x == "time" else "",
             showline=True,
             spikecolor=FAINT,
             spikethickness=1,
@@ -202,8 +218,8 @@ def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()
         place = {"xref": f"x{n}", "yref": f"y{n} domain", "y0": 0, "y1": 1, "layer": "below"}
         layout["shapes"] += [shape | place for shape in panel.shapes]
         for trace in panel.traces:
-            # A live figure gains traces; what the user has hidden is remembered by this name.
-            key = f"{panel.title}/{trace.get('name')}"
+            # A live figure gains traces; what the user has hidden is remembered by uid.
+            key = f"{panel.title}/{trace['name']}"
             seen[key] += 1
             uid = f"t{zlib.crc32(key.encode())}n{seen[key]}"
             data.append(trace | {"xaxis": f"x{n}", "yaxis": f"y{n}", "legend": f"legend{n}"})

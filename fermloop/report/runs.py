@@ -69,7 +69,12 @@ def _write_one(file: Path, run: History) -> None:
     blocks += [
         tables.event_table(run.log, spec.time_unit),
         Table(
-            "Scenario", ["key", "value"], list(scenario.items()), "with defaults filled in", True
+            "Scenario",
+            ["key", "value"],
+            list(scenario.items()),
+            "with defaults filled in",
+            wide=True,
+            folded=True,
         ),
     ]
     alarms = sum(1 + entry.repeats for entry in run.log if entry.event.level == "alarm")

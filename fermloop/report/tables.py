@@ -79,22 +79,27 @@ def metric_tables(recording: Recording, found: Metrics) -> Iterator[Table]:
     for table in (
         Table("Tracking", ["output", *ERRORS.values()], tracking, "distance from the setpoint"),
         Table("Inputs", ["input", "last", "total movement", "interventions"], inputs),
-        Table("Outputs", ["output", "", "last"], outputs),
+        Table("Outputs", ["output", "", "last"], outputs, "as simulated" * spec.simulator),
         Table("Timing", ["", "median", "99th percentile", "greatest"], timing, note),
     ):
         if table.rows:
             yield table
 
 
-def event_table(log: Log, unit: str, newest_first: bool = False) -> Table:
+def event_table(log: Log, unit: str, newest: int | None = None) -> Table:
+    """In order, or only so many of the newest, and those first."""
     rows: list[Row] = []
     for entry in log:
         event = entry.event
         kind = Cell(event.kind.replace("_", " "), f"tag {event.level}")
         rows.append([quantity(event.time, unit), event.tick, kind, entry.message])
-    folded = f"; the most frequent are folded into {len(rows):,} rows" * (len(rows) < log.count)
-    rows = rows[::-1] if newest_first else rows
-    return Table("Events", ["time", "tick", "", ""], rows, f"{log.count:,} in all{folded}", True)
+    note = f"{log.count:,} in all"
+    if newest is not None and len(rows) > newest:
+        note += f"; the newest {newest} rows"
+    elif len(rows) < log.count:
+        note += f"; the most frequent are folded into {len(rows):,} rows"
+    rows = rows if newest is None else rows[::-1][:newest]
+    return Table("Events", ["time", "tick", "", ""], rows, note, wide=True)
 
 
 def settings(recording: Recording) -> dict[str, str]:
@@ -112,9 +117,10 @@ def settings(recording: Recording) -> dict[str, str]:
 
     scenario = dict(recording.meta("scenario") or {})
     # A report is passed around, and these say where equipment is and how to reach it.
-    for private in ("device", "network"):
-        scenario.pop(private, None)
-        scenario.get("plant", {}).pop(private, None)
+    scenario.pop("network", None)
+    plant = scenario.get("plant", {})
+    for device in ("opcua", "modbus"):
+        plant.pop(device, None)
     return dict(flat("", scenario))
 
 

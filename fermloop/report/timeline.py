@@ -11,13 +11,12 @@ import numpy as np
 from fermloop.report import lanes, plots
 from fermloop.report.distribution import heat_maps
 from fermloop.report.history import History
-from fermloop.report.plots import ALARM, DASHES, FAINT, INK, MUTED, Figure, Panel, Trace
+from fermloop.report.plots import ALARM, DASHES, FAINT, INK, MUTED, NO_UNIT, Figure, Panel, Trace
 from fermloop.report.thinning import Series
 from plant_sim.simulator import DELIVERED
 from runtime.contracts import SETPOINT
 
 MOST_MARKS = 600  # each is an element of the page, unlike a point of a line
-NO_UNIT = "–"
 
 
 def timeline(runs: Sequence[History]) -> Figure:
@@ -171,10 +170,7 @@ class _Pen:
 
 def _add_once(panel: Panel, traces: list[Trace]) -> None:
     """Runs that are compared mostly share their setpoints and limits."""
-    for trace in traces:
-        if trace not in panel.traces:
-            named = any(other["name"] == trace["name"] for other in panel.traces)
-            panel.traces.append(trace | {"showlegend": False} if named else trace)
+    panel.traces += [trace for trace in traces if trace not in panel.traces]
 
 
 def _key(name: str) -> Trace:

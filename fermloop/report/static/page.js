@@ -16,8 +16,8 @@ const fermloop = (() => {
   };
   // Label, name, key, and what it does: by how much the span grows, and moves.
   const TOOLS = [
-    ["‹", "Earlier", "ArrowLeft", 1, -0.25],
-    ["›", "Later", "ArrowRight", 1, 0.25],
+    ["‹", "Move left", "ArrowLeft", 1, -0.25],
+    ["›", "Move right", "ArrowRight", 1, 0.25],
     ["+", "Zoom in", "+", 0.5, 0],
     ["−", "Zoom out", "-", 2, 0],
   ];

@@ -1,0 +1,209 @@
+"""Serves the page on loopback, to those who hold the token."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import hmac
+import json
+import math
+import os
+import re
+import socket
+import sqlite3
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from aiohttp import web
+
+from fermloop.dashboard import FAREWELL_SECONDS, HOST
+from fermloop.dashboard.view import View
+from fermloop.report import page
+from runtime.operator_client import BadRequest, OperatorError
+from runtime.recording.reader import RecordingError
+from runtime.recording.schema import FILE_NAME
+from runtime.wire import pack
+
+STATIC = Path(__file__).with_name("static")
+# Any port, since a tunnel may end on another one. A name that was made to resolve here is refused.
+LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d{1,5})?")
+# Not add or reload, which would let a browser run code.
+ACTIONS = ("swap", "set", "manual", "reset", "note", "pause", "resume", "stop")
+FIELDS = ("type", "controller", "values", "interlock", "text")
+HEADERS = {
+    "Content-Security-Policy": (
+        f"{page.POLICY}; script-src 'self'; connect-src 'self'; "
+        "form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+ABSENT_SECONDS = 3.0  # a page that has not asked for so long is taken to be closed
+NICENESS = 10
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+def _refusal(status: int, message: str) -> web.Response:
+    return web.json_response({"ok": False, "message": message}, status=status)
+
+
+def _json(body: str) -> web.Response:
+    return web.Response(text=body, content_type="application/json")
+
+
+class Dashboard:
+    def __init__(self, folder: Path, token: str) -> None:
+        self.folder, self.token = folder, token
+        self._view: View | None = None
+        self._files = {
+            "plotly.js": page.plotly_script(),
+            **{f.name: f for folder in (page.STATIC, STATIC) for f in folder.glob("*.[cj]s*")},
+        }
+        self._asked = -math.inf
+        self.app = web.Application(middlewares=[self._guard], client_max_size=2**17)
+        self.app.add_routes(
+            [
+                web.get("/", self._page),
+                web.get("/static/{name}", self._static),
+                web.get("/api/status", self._status),
+                web.get("/api/plots", self._plots),
+                web.get("/api/metrics", self._metrics),
+                web.post("/api/request", self._request),
+            ]
+        )
+
+    @property
+    def view(self) -> View:
+        if self._view is None:
+            if self.folder.is_dir() and not (self.folder / FILE_NAME).exists():
+                raise _NotYet
+            self._view = View(self.folder)
+        return self._view
+
+    @property
+    def watched(self) -> bool:
+        """A page stops asking once it has all of a run that has ended."""
+        return time.monotonic() - self._asked < ABSENT_SECONDS
+
+    def close(self) -> None:
+        if self._view:
+            self._view.close()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        response: web.StreamResponse
+        try:
+            response = self._turn_away(request) or await handler(request)
+        except _NotYet:
+            response = web.json_response(None)
+            if request.method == "POST":
+                response = _refusal(409, "the run has not started yet")
+        except (RecordingError, sqlite3.Error) as error:
+            response = _refusal(503, f"the recording cannot be read: {error}")
+        response.headers.update(HEADERS)
+        return response
+
+    def _turn_away(self, request: web.Request) -> web.Response | None:
+        host = request.headers.get("Host", "")
+        if not LOOPBACK.fullmatch(host):
+            return _refusal(403, "the dashboard answers only as 127.0.0.1 or localhost")
+        if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+            return _refusal(403, "requests from other sites are refused")
+        given = request.headers.get("Authorization", "").removeprefix("Bearer ")
+        if request.method in ("GET", "HEAD"):  # a link must never be enough to act
+            given = given or request.query.get("token", "")
+        if not hmac.compare_digest(given.encode(errors="replace"), self.token.encode()):
+            return _refusal(401, "open the whole address that fermloop printed, with its token")
+        return None
+
+    async def _page(self, _: web.Request) -> web.Response:
+        styles, scripts = ("page.css", "dashboard.css"), ("plotly.js", "page.js", "controls.js")
+        parts = [
+            page.head("Dashboard"),
+            *(f'<link rel="stylesheet" href="static/{n}?token={self.token}">' for n in styles),
+            "</head><body>",
+            (STATIC / "body.html").read_text("utf-8"),
+            page.data_script([]),
+            *(
+                f'<script src="static/{name}?token={self.token}"></script>'
+                for name in (*scripts, "dashboard.js")
+            ),
+            "</body></html>",
+        ]
+        return web.Response(text="\n".join(parts), content_type="text/html")
+
+    async def _static(self, request: web.Request) -> web.Response:
+        if (file := self._files.get(request.match_info["name"])) is None:
+            return _refusal(404, "there is no such file")
+        kind = "text/css" if file.suffix == ".css" else "text/javascript"
+        return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
+
+    async def _status(self, request: web.Request) -> web.Response:
+        self._asked = -math.inf if "farewell" in request.query else time.monotonic()
+        return _json(await asyncio.to_thread(self.view.status))
+
+    async def _plots(self, request: web.Request) -> web.Response:
+        start, stop = (request.query.get(name) for name in ("start", "stop"))
+        if not all(re.fullmatch(r"-?[0-9]{1,15}", n) for n in (start, stop) if n is not None):
+            return _refusal(400, "start and stop are ticks")
+        window = (None if n is None else int(n) for n in (start, stop))
+        known = request.query.get("version", "")
+        return _json(await asyncio.to_thread(self.view.plots, known, *window))
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        return _json(await asyncio.to_thread(self.view.metrics))
+
+    async def _request(self, request: web.Request) -> web.Response:
+        try:
+            body = json.loads(await request.read())
+            action = {key: body[key] for key in FIELDS if key in body}
+            pack(action)
+        except (ValueError, TypeError, OverflowError, RecursionError):
+            return _refusal(400, "a request is a JSON object of plain text and numbers")
+        if action.get("type") not in ACTIONS:
+            return _refusal(400, f"type must be one of {', '.join(ACTIONS)}")
+        view = self.view
+        unconfirmed = action["type"] != "note" and body.get("confirmed") is not True
+        if unconfirmed and await asyncio.to_thread(lambda: view.armed):
+            return _refusal(428, "this acts on armed equipment, and must be confirmed")
+        try:
+            return web.json_response(await asyncio.to_thread(view.request, action))
+        except OperatorError as error:
+            # A refusal is an answer: as an HTTP error it would litter the browser's console.
+            invalid = isinstance(error, BadRequest)
+            return web.json_response({"ok": False, "invalid": invalid, "message": str(error)})
+
+
+class _NotYet(Exception):
+    """The run has its folder, but no recording so far."""
+
+
+def serve(
+    folder: Path, token: str, port: int, announce: Callable[[int], None], stop: threading.Event
+) -> None:
+    """Until `stop` is set. `announce` gets the port once it listens. Raises OSError."""
+
+    async def attend(listener: socket.socket) -> None:
+        dashboard = Dashboard(folder, token)
+        runner = web.AppRunner(dashboard.app, access_log=None, shutdown_timeout=0.5)
+        await runner.setup()
+        try:
+            await web.SockSite(runner, listener).start()
+            announce(listener.getsockname()[1])
+            while not stop.is_set():
+                await asyncio.sleep(0.05)
+            end = time.monotonic() + FAREWELL_SECONDS
+            while dashboard.watched and time.monotonic() < end:
+                await asyncio.sleep(0.05)
+        finally:
+            await runner.cleanup()
+            dashboard.close()
+
+    with socket.create_server((HOST, port)) as listener:
+        with contextlib.suppress(AttributeError, OSError):
+            os.nice(NICENESS)  # where cores are short, the loop comes first
+        asyncio.run(attend(listener))

@@ -1,0 +1,148 @@
+// Keeps the page up to date. It asks again only after an answer, so a slow browser just asks less.
+"use strict";
+
+(() => {
+  const { Plot, element } = fermloop;
+  const { call, write } = controls;
+  const byId = (id) => document.getElementById(id);
+  const SILENCE = 3000; // ms without a status, after which the page is marked stale
+  const WINDOWS = [100, 500, 2000]; // ticks
+  const plots = new Map();
+  const windows = element("select", { ariaLabel: "Time shown" }, element("option", { value: "" }, "Whole run"));
+  let latest = null;
+  let heard = performance.now();
+  let failure = "";
+  let plotted = { version: "", final: false };
+  let plotFailure = "";
+  let done = false;
+  let wake = () => {};
+
+  const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+  const ended = () => Boolean(latest) && controls.ENDED.includes(latest.status.state);
+  const within = (seconds) => ({ signal: AbortSignal.timeout(1000 * seconds) });
+
+  function showStaleness() {
+    const silence = performance.now() - heard;
+    const lost = !ended() && (Boolean(failure) || silence > SILENCE);
+    const why = failure || "the dashboard does not answer";
+    let reason = lost ? `Nothing has come for ${Math.round(silence / 1000)} s: ${why}. The run may still be going on.` : latest?.stale;
+    if (!reason && plotFailure) reason = `The plots are not up to date: ${plotFailure}.`;
+    write(byId("stale"), reason ? `STALE DATA. ${reason}` : "");
+    byId("stale").hidden = !reason;
+    document.body.classList.toggle("stale", Boolean(reason));
+    if (lost || latest?.stale) write(byId("state"), "stale", "badge warning");
+    if (lost) controls.enable(false);
+  }
+
+  const explain = (error) => (error.answered ? error.message : "the dashboard does not answer");
+
+  async function followStatus() {
+    while (!ended()) {
+      try {
+        const answer = await call("api/status", within(10));
+        [heard, failure] = [performance.now(), ""];
+        if (answer) controls.show((latest = answer));
+      } catch (error) {
+        failure = explain(error);
+      }
+      showStaleness();
+      if (!ended()) await sleep(failure ? 2000 : 400);
+    }
+    wake();
+  }
+
+  // The ticks to ask for: a zoomed stretch in full detail, or the newest, or all.
+  function wanted() {
+    const span = plots.get("Timeline")?.span;
+    if (!span) return windows.value ? { start: -windows.value } : {};
+    const [start, stop] = span.map((time) => Math.round(time / latest.run.period));
+    return stop - start + 4 > latest.run.detail ? {} : { start: Math.max(start - 2, 0), stop: stop + 2 };
+  }
+
+  function addPlot({ title, wide }) {
+    const div = element("div", { className: "plot", role: "group", ariaLabel: title });
+    const header = element("header", {}, element("h2", {}, title), element("p"));
+    byId("plots").append(element("section", { className: wide ? "card wide" : "card" }, header, div));
+    const plot = new Plot(div);
+    if (title === "Timeline") {
+      for (const ticks of WINDOWS) {
+        const time = controls.amount(ticks * latest.run.period, latest.status.time_unit);
+        windows.append(element("option", { value: ticks }, `Last ${time}`));
+      }
+      header.append(windows);
+      windows.onchange = () => plot.show(null);
+      plot.onSpan = () => wake();
+    }
+    plots.set(title, plot);
+  }
+
+  async function showPlots(answer) {
+    for (const [title, plot] of plots) {
+      if (!answer.plots.some((each) => each.title === title)) plots.delete(title) && plot.remove();
+    }
+    for (const each of answer.plots) if (!plots.has(each.title)) addPlot(each);
+    for (const { title, note, figure } of answer.plots) {
+      const plot = plots.get(title);
+      const loading = answer.behind ? `reading the history: ${answer.ticks} ticks so far` : "";
+      write(plot.div.previousElementSibling.querySelector("p"), loading || note);
+      await plot.draw(figure);
+    }
+    write(byId("events-note"), answer.events_note);
+    fill(byId("events"), answer.events);
+  }
+
+  // Tables come as the report's own markup, in which the server has escaped every string.
+  function fill(node, html) {
+    if (node.markup !== html) node.innerHTML = node.markup = html;
+  }
+
+  async function followPlots() {
+    for (;;) {
+      const began = performance.now();
+      const woken = new Promise((resolve) => (wake = resolve));
+      try {
+        if (latest && !(document.hidden && !ended())) {
+          const query = new URLSearchParams({ version: plotted.version, ...wanted() });
+          const answer = await call(`api/plots?${query}`, within(30));
+          if (answer.final && !done) await finish();
+          if (answer.plots) await showPlots(answer);
+          [plotted, plotFailure] = [answer, ""];
+        }
+      } catch (error) {
+        // Once the run has ended, its dashboard may close: what is on the page is then all of it.
+        if (!plotted.final) plotFailure = explain(error);
+        if (!error.answered && !(error instanceof TypeError || error instanceof DOMException)) throw error;
+      }
+      showStaleness();
+      // Drawing takes at most a third of the time, since the run may share this machine.
+      const rest = !latest || plotted.behind ? 50 : Math.max(1000, 2 * (performance.now() - began));
+      await (plotted.final ? woken : Promise.race([woken, sleep(plotFailure ? 2000 : rest)]));
+    }
+  }
+
+  async function showMetrics() {
+    fill(byId("metrics"), (await call("api/metrics")).html);
+  }
+
+  // Takes the run's last figures, and lets the server know that it need not wait for this page.
+  async function finish() {
+    done = true;
+    controls.show((latest = await call("api/status")));
+    showMetrics()
+      .then(() => call("api/status?farewell"))
+      .catch(() => byId("metrics").replaceChildren());
+  }
+
+  async function followMetrics() {
+    while (!ended()) {
+      // A failure shows as staleness, through the status.
+      if (plotted.ticks && !plotted.behind && !document.hidden) await showMetrics().catch(() => {});
+      await sleep(byId("metrics").markup ? 3000 : 500);
+    }
+  }
+
+  setInterval(showStaleness, 500);
+  followStatus();
+  followPlots();
+  followMetrics();
+})();

@@ -1,0 +1,157 @@
+"""What the page is told about a run. All of it but the status comes from the recording."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from fermloop.metrics import metrics
+from fermloop.report import tables
+from fermloop.report.history import History
+from fermloop.report.page import cards, table, to_json
+from fermloop.report.plots import in_style
+from fermloop.report.runs import pictures
+from runtime.operator_client import ENDED, Operator
+from runtime.recording.reader import Recording
+from runtime.wire import Message
+
+POINTS = 30_000  # for all the curves together: they are sent, and drawn, every second
+CATCH_UP = 50_000  # ticks read for one answer
+DETAIL = 20_000  # ticks: the longest window that is read afresh from the recording
+RECENT_EVENTS = 200
+
+
+class _Sparing:
+    """A result that is worked out in at most `share` of the time, however many pages ask."""
+
+    def __init__(self, work: Callable[[], str], share: float, least: float) -> None:
+        self._work, self._share, self._least = work, share, least
+        self._lock = threading.Lock()
+        self._result, self._due = "", -math.inf
+
+    def get(self) -> str:
+        with self._lock:
+            if (began := time.monotonic()) >= self._due:
+                self._result = self._work()
+                now = time.monotonic()
+                self._due = now + max(self._least, (now - began) / self._share)
+            return self._result
+
+    def expire(self) -> None:
+        self._due = -math.inf
+
+
+class View:
+    """Each method gives JSON, and may be called from any thread. Raises RecordingError."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.operator = folder, Operator(folder)
+        recording = Recording.open(folder)
+        self._history, self._lock = History(recording, POINTS), threading.Lock()
+        self._about = _about(recording)
+        self._status = _Sparing(self._ask, share=1.0, least=0.1)
+        self._metrics = _Sparing(self._measure, share=0.03, least=2.0)
+        self._ended = False
+        self._seen: tuple[object, float] = (None, 0.0)
+
+    def close(self) -> None:
+        with self._lock:
+            self._history.recording.close()
+
+    def status(self) -> str:
+        return self._status.get()
+
+    def request(self, request: Message) -> Message:
+        """Raises OperatorError."""
+        try:
+            return self.operator.request(request)
+        finally:
+            self._status.expire()
+
+    @property
+    def armed(self) -> bool:
+        return bool(self.operator.status()["armed"])
+
+    def metrics(self) -> str:
+        if not self._ended and self.operator.ended:
+            self._metrics.expire()
+        return self._metrics.get()
+
+    def plots(self, known: str, start: int | None = None, stop: int | None = None) -> str:
+        """The whole run, or a window of ticks; one with a negative start follows the run.
+
+        The figures are left out if the page has this `version` already.
+        """
+        with self._lock:
+            ended, whole = self.operator.ended, self._history
+            whole.update(CATCH_UP)
+            version = f"{whole.next}/{whole.log.count}/{ended}/{start}/{stop}"
+            answer = {"version": version, "ticks": whole.next, "behind": whole.behind}
+            answer |= {"final": ended and not whole.behind}
+            if version == known:
+                return to_json(answer)
+            shown = whole
+            if start is not None:
+                first = max(start + whole.next if start < 0 else start, 0)
+                last = min(whole.next, first + DETAIL, whole.next if stop is None else stop)
+                if first < last:
+                    shown = History(whole.recording, POINTS, first, last)
+                    shown.update()
+            events = tables.event_table(whole.log, whole.time_unit, newest=RECENT_EVENTS)
+            drawn = [vars(p) | {"figure": in_style(p.figure)} for p in pictures([shown])]
+            return to_json(
+                answer | {"plots": drawn, "events": table(events), "events_note": events.note}
+            )
+
+    def _ask(self) -> str:
+        status, now = self.operator.status(), time.monotonic()
+        if status["state"] in ENDED:  # it may since have been continued, by other processes
+            self.operator = Operator(self.folder)
+            status = self.operator.status()
+        if (moment := (status["state"], status["tick"])) != self._seen[0]:
+            self._seen = moment, now
+        stale = _staleness(status, now - self._seen[1], self._about["patience"])
+        return to_json({"run": self._about, "status": status, "stale": stale})
+
+    def _measure(self) -> str:
+        self._ended = self.operator.ended
+        with Recording.open(self.folder) as recording:
+            return to_json({"html": cards(tables.metric_tables(recording, metrics(recording)))})
+
+
+def _staleness(status: Message, still: float, patience: float) -> str:
+    """Why the status is not the run's present one, if it is not."""
+    if status["state"] in ENDED:
+        return ""
+    if not status["responding"] and status["state"] != "starting":
+        return "The supervisor does not answer. This is its last recorded status."
+    if status["state"] == "running" and still > patience:
+        return f"No tick has come for {still:.0f} s."
+    return ""
+
+
+def _about(recording: Recording) -> Message:
+    spec = recording.spec
+    return {
+        "name": recording.meta("name"),
+        "description": (recording.meta("scenario") or {}).get("description") or "",
+        "period": spec.period,
+        "deadline": tables.deadline(spec),
+        "patience": 3.0 + 2 * (spec.wall_period or 0) * (spec.mode == "paced"),
+        "detail": DETAIL,
+        "operable": spec.mode != "in-process",
+        "simulator": spec.simulator,
+        "writes": spec.armed,
+        "outputs": {
+            name: {"unit": output.unit, "description": output.description}
+            for name, output in spec.outputs.items()
+        },
+        "inputs": {
+            name: {"unit": each.unit, "description": each.description} | asdict(each.limits)
+            for name, each in spec.inputs.items()
+        },
+    }
