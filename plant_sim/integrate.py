@@ -21,6 +21,8 @@ def advance(system: System, x: Array, u: Array, duration: float) -> Array:
     A model may bring a faster way: a method `advance(x, u, p, duration)`, with the arguments of
     `rhs`, that returns the new states by name, or None to leave this step to LSODA.
     """
+    if duration == 0:
+        return x.copy()
     end = _own_step(system, x, u, duration)
     if end is None:
         end = _lsoda(system, x, u, duration)

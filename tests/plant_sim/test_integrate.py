@@ -1,0 +1,62 @@
+import math
+
+import numpy as np
+import pytest
+
+from plant_sim.integrate import IntegrationError, advance
+from plant_sim.system import System
+from runtime.contracts import Model, Variable
+
+
+class Decay(Model):
+    states = {"c": Variable(np.ones(2))}
+    inputs = {"feed": Variable(0.0)}
+    parameters = {"k": Variable(2.0)}
+
+    def rhs(self, x, u, p):
+        return {"c": u.feed - p.k * x.c}
+
+
+def step(model, x=None, duration=0.5, **parameters):
+    x = np.ones(2) if x is None else x
+    return advance(System(model, parameters), x, np.array([3.0]), duration)
+
+
+def with_stepper(stepper):
+    return type("Stepped", (Decay,), {"advance": staticmethod(stepper)})()
+
+
+@pytest.mark.parametrize("k", [2.0, 1e7])
+def test_mild_and_stiff_systems_are_integrated_accurately(k):
+    assert step(Decay(), k=k) == pytest.approx(
+        [3 / k + (1 - 3 / k) * math.exp(-k / 2)] * 2, rel=1e-4 if k > 2 else 1e-8
+    )
+
+
+def test_no_time_brings_no_change():
+    assert step(Decay(), duration=0).tolist() == [1.0, 1.0]
+
+
+def test_a_system_that_blows_up_is_reported():
+    with pytest.raises(IntegrationError):
+        step(Decay(), k=-1e4)
+
+
+def test_a_models_own_stepper_is_used_and_cannot_alter_the_old_state():
+    def euler(x, u, p, duration):
+        x.c += duration * (u.feed - p.k * x.c)
+        return {"c": x.c}
+
+    x = np.ones(2)
+    assert step(with_stepper(euler), x).tolist() == [1.5, 1.5]
+    assert x.tolist() == [1.0, 1.0]
+
+
+def test_a_stepper_may_decline():
+    assert step(with_stepper(lambda *_: None)).tolist() == step(Decay()).tolist()
+
+
+@pytest.mark.parametrize("stepper", [lambda *_: {"c": math.nan}, lambda *_: 1 / 0])
+def test_a_failing_stepper_is_reported(stepper):
+    with pytest.raises(IntegrationError):
+        step(with_stepper(stepper))
