@@ -28,6 +28,14 @@ class LinearModel:
         hold = expm(np.block([[self.A, self.B], [np.zeros((m, n + m))]]) * period)
         return LinearModel(hold[:n, :n], hold[:n, n:], self.C, self.D)
 
+    def step_responses(self, steps: int) -> Array:
+        """Of a sampled model: y after 1, 2, ... periods of a unit step, by time, y and u."""
+        x, responses = np.zeros_like(self.B), []
+        for _ in range(steps):
+            x = self.A @ x + self.B
+            responses.append(self.C @ x + self.D)
+        return np.array(responses)
+
 
 def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
     """By central differences, so that it works on any code."""

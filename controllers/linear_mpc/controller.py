@@ -1,0 +1,112 @@
+"""One step of linear MPC: estimate, choose a target, plan the moves and propose the first."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from controllers.linear_mpc.bounds import Bounds
+from controllers.linear_mpc.design import Design, positions
+from controllers.linear_mpc.estimator import Estimator
+from controllers.linear_mpc.operating_point import Trajectory
+from controllers.linear_mpc.qp import SolveError
+from controllers.linear_mpc.regulator import Condensed, Goal, Plain, Problem
+from controllers.linear_mpc.settings import LinearMpcSettings
+from controllers.linear_mpc.target import Target
+from controllers.settings import Context
+from runtime.contracts import Array, Limits, Sample, StepFailed, Value
+
+MEMORY = 50
+"""After this many steps without a measurement, the estimate is dropped and begun again."""
+
+
+class LinearMpc:
+    """Linear MPC for any model, with limits, state estimation and no offset."""
+
+    Settings = LinearMpcSettings
+
+    def __init__(self, settings: LinearMpcSettings, context: Context) -> None:
+        self.period = context.period
+        self.needs = settings.wiring(context).measures
+        self.design = design = Design(settings, context)
+        self.estimator = Estimator(settings, design)
+        problem = Problem(design, settings.horizon)
+        self.regulator = Condensed(problem) if settings.backend == "daqp" else Plain(problem)
+        self.target = Target(design, self.estimator, problem)
+
+        # Along a reference, the origin of every deviation moves with it.
+        self.trajectory, self.u0 = None, design.u0
+        if settings.reference:
+            self.trajectory = Trajectory(settings.reference, design.system, self.u0, self.period)
+            self.u0 = self.trajectory.u
+        rows = positions(design.outputs, design.setpoints)
+        self._r0, self._r_size = design.y0[rows], design.y_size[rows]
+        self._taken = dict.fromkeys(design.outputs.names, -math.inf)
+        self.diagnostics: dict[str, float | str] = {}
+
+        self._constrain(context.limits)
+        rest = np.zeros(len(problem.A))
+        with contextlib.suppress(SolveError):  # cvxpy compiles on the first solve
+            self.regulator.solve(rest, Goal(rest, None, "free"), self.bounds.ranges(context.inputs))
+
+    def _constrain(self, limits: Mapping[str, Limits]) -> None:
+        self.bounds = Bounds(self.design, self.u0, limits, self.period)
+        self.target.constrain(self.bounds)
+        self.regulator.constrain(self.bounds)
+
+    def step(self, sample: Sample) -> dict[str, float]:
+        design, applied = self.design, sample.applied
+        u = ([applied[name] for name in design.system.inputs.names] - self.u0) / design.u_size
+        z = self._estimate(sample, u)
+        if z is None:
+            self.diagnostics = {"status": "waiting for measurements"}
+            return {name: float(applied[name]) for name in design.inputs}
+
+        if sample.limits != self.bounds.limits:
+            self._constrain(sample.limits)
+        ranges = self.bounds.ranges(applied)
+        r = ([sample.setpoints[name] for name in design.setpoints] - self._r0) / self._r_size
+        known = np.concatenate([z, u, r])
+        goal = self.target.solve(known, ranges)
+        try:
+            plan, iterations = self.regulator.solve(known[self.target.now], goal, ranges)
+        except SolveError as error:
+            self.diagnostics = {"status": str(error)}
+            self.estimator.z = None  # a wild estimate may be the cause
+            raise StepFailed(f"the QP was not solved: {error}") from None
+        self.diagnostics = {"status": "optimal", "iterations": iterations, "target": goal.reach}
+        return self.bounds.settle(plan[: len(design.inputs)].tolist(), applied)
+
+    def _estimate(self, sample: Sample, u: Array) -> Array | None:
+        """The state and disturbances, or None while there is nothing to go on."""
+        design, estimator = self.design, self.estimator
+        y, missing = self._read(sample)
+        y0 = self.trajectory.outputs(sample.time)[design.measured] if self.trajectory else design.y0
+        y = (y - y0) / design.y_size
+        steps = max(1, round(sample.dt / self.period))
+        if estimator.z is not None and estimator.blind + steps <= MEMORY:
+            return estimator.update(estimator.z, u, y, steps, complete=not missing)
+        estimator.z = None
+        if any(name in missing for name in self.needs):
+            return None
+        return estimator.start(u, y, fresh=sample.active and sample.tick == 0)
+
+    def _read(self, sample: Sample) -> tuple[Array, list[str]]:
+        """The measurements, with NaN for those that are invalid or repeated, and their names."""
+        y, missing = np.empty(self.design.outputs.size), []
+        for name, index in self.design.outputs.index.items():
+            value, taken = sample.measurements[name], sample.time - sample.age[name]
+            repeated = sample.age[name] and taken < self._taken[name] + 1e-6 * self.period
+            if sample.valid[name] and not repeated and _finite(value):
+                y[index], self._taken[name] = value, taken
+            else:
+                y[index] = math.nan
+                missing.append(name)
+        return y, missing
+
+
+def _finite(value: Value) -> bool:
+    return math.isfinite(value.dot(value) if isinstance(value, np.ndarray) else value)

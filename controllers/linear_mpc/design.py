@@ -1,0 +1,126 @@
+"""From a model and the settings to the matrices of the control problem.
+
+Everything here is a deviation from the operating point, divided by the variable's size, so that
+solvers' tolerances and default tunings mean the same in any units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from controllers.linear_mpc.operating_point import operating_point
+from controllers.linear_mpc.settings import LinearMpcSettings
+from controllers.settings import Context
+from plant_sim.linear import LinearModel, jacobian
+from plant_sim.steady import typical_sizes
+from plant_sim.system import Layout
+from runtime.contracts import Array, SettingError
+
+NEUTRAL = 1e-7
+"""A mode that changes by less than this share in a step counts as an integrator."""
+
+
+class Design:
+    """x⁺ = A x + B u and y = C x + D u (19), over all inputs and the measured outputs."""
+
+    def __init__(self, settings: LinearMpcSettings, context: Context) -> None:
+        self.system = system = context.require_system()
+        self.x0, self.u0 = operating_point(settings, context)
+        self.inputs = settings.driven(context)
+        self.driven = np.array([system.inputs.names.index(name) for name in self.inputs])
+        """Where the driven inputs lie in u."""
+        variables = system.outputs.variables
+        self.outputs = Layout("output", {n: variables[n] for n in settings.measured(context)})
+        self.measured = positions(system.outputs, self.outputs.names)
+        """Where y lies among all the model's outputs."""
+        chosen = settings.controlled(context)
+        self.controlled = np.concatenate([positions(self.outputs, [n])[chosen[n]] for n in chosen])
+        """Where the controlled entries lie in y."""
+        self.setpoints = [name for name in chosen if name in context.setpoints]
+
+        self.y0 = system.h(self.x0, self.u0)[self.measured]
+        self.x_size = typical_sizes(system.states, self.x0)
+        self.y_size = typical_sizes(self.outputs, self.y0)
+        self.u_size = typical_sizes(system.inputs, self.u0)
+        for i, name in zip(self.driven, self.inputs, strict=True):
+            span = context.limits[name].max - context.limits[name].min
+            self.u_size[i] = span if 0 < span < 100 * self.u_size[i] else self.u_size[i]
+
+        direct = [name for name in self.outputs.names if name in system.states.names]
+        self.readout = np.zeros((len(self.x0), len(self.y0)))
+        self.readout[positions(system.states, direct), positions(self.outputs, direct)] = 1.0
+        self.readout *= self.y_size / self.x_size[:, None]
+        """From y to the states that have a sensor of their own."""
+
+        self.period = context.period
+        self.continuous = self._linearize()
+        with np.errstate(all="ignore"):
+            self.model = self.continuous.sampled(context.period)
+            self._weigh(settings)
+
+        steady = np.hstack([np.eye(len(self.x0)) - self.model.A, self.model.B[:, self.driven]])
+        U, singular, _ = np.linalg.svd(steady)
+        self.conserved: Array = U[:, singular < NEUTRAL] @ U[:, singular < NEUTRAL].T
+        """Projects x on what neither time nor the driven inputs change, such as a fixed total."""
+
+    def _linearize(self) -> LinearModel:
+        system, n = self.system, len(self.x0)
+
+        def scaled(z: Array) -> Array:
+            x, u = self.x0 + (z[:n] - 1) * self.x_size, self.u0 + (z[n:] - 1) * self.u_size
+            y = system.h(x, u)[self.measured]
+            return np.append(system.f(x, u) / self.x_size, y / self.y_size)
+
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                J = jacobian(scaled, np.ones(n + len(self.u0)))
+                smooth = bool(np.isfinite(J).all())
+        except (ArithmeticError, ValueError, TypeError):  # such as √x at zero
+            smooth = False
+        if not smooth:
+            raise SettingError("operating_point", f"the model has no derivative {self.place}")
+        return LinearModel(J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:])
+
+    def _weigh(self, settings: LinearMpcSettings) -> None:
+        """The diagonals of Q, R and S in (22)."""
+        model, rows = self.model, self.controlled
+        self.Q = spread(settings.output_weights, self.outputs, self.y_size**2, 1.0)[rows]
+
+        # What a step in each input does to the outputs, at its greatest within the horizon.
+        effect = (self.Q @ model.step_responses(settings.horizon)[:, rows] ** 2).max(axis=0)
+        if not np.isfinite(effect).all():
+            raise SettingError("horizon", f"the model is too unstable {self.place} for so long")
+        if effect[self.driven].max() < 1e-18 * self.Q.max():
+            raise SettingError(
+                "operating_point",
+                f"{', '.join(self.inputs)} cannot move the controlled outputs {self.place}, "
+                "as in a washed-out culture: choose other inputs here",
+            )
+        # The second term keeps a slow plant from answering noise with its inputs' whole range.
+        calm = 2 * effect + self.Q.max()
+        inputs, squares = self.system.inputs, self.u_size**2
+        self.R = spread(settings.input_weights, inputs, squares, 0.0)[self.driven]
+        self.S = spread(settings.move_weights, inputs, squares, calm)[self.driven]
+
+    @property
+    def place(self) -> str:
+        """The operating point, for messages."""
+        inputs = self.system.inputs.unpack(self.u0)
+        return "at " + ", ".join(f"{name} = {value:g}" for name, value in inputs.items())
+
+
+def positions(layout: Layout, names: Iterable[str]) -> np.ndarray:
+    """Where the entries of these variables lie in the flat vector."""
+    return np.array([i for name in names for i in np.r_[layout.index[name]]], dtype=int)
+
+
+def spread(
+    given: Mapping[str, float], layout: Layout, factor: Array, default: Array | float
+) -> Array:
+    """For each entry, its variable's setting times `factor`, or else the default."""
+    values = np.full(layout.size, default)
+    for name, value in given.items():
+        values[layout.index[name]] = value * factor[layout.index[name]]
+    return values

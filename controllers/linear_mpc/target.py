@@ -1,0 +1,92 @@
+"""The steady state to steer for: the nearest to the reference that the limits allow (24)–(26)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from controllers.linear_mpc.bounds import Bounds
+from controllers.linear_mpc.design import Design, positions
+from controllers.linear_mpc.estimator import Estimator
+from controllers.linear_mpc.qp import Qp, SolveError
+from controllers.linear_mpc.regulator import Goal, Problem
+from runtime.contracts import Array
+
+
+class Target:
+    """The steady states (25) are (x_s, u_s) = T w + Z θ, with a free θ for each driven input.
+
+    w holds what is known: the estimate (x, d), the inputs in force and the setpoints.
+    """
+
+    def __init__(self, design: Design, estimator: Estimator, problem: Problem) -> None:
+        A, B, C, D = design.model.A, design.model.B, design.model.C, design.model.D
+        (n, q), driven, rows = estimator.Bd.shape, design.driven, design.controlled
+        sizes = [n, q, B.shape[1], len(design.setpoints)]
+        x, d, u, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))  # each picks its part of w
+        others = u.copy()
+        others[driven] = 0.0
+        self.now = np.vstack([x, u[driven]]).argmax(axis=1)
+        """Where the present x and u lie in w."""
+
+        # What cannot be changed stays where it is.
+        balance = np.hstack([np.eye(n) - A + design.conserved, -B[:, driven]])
+        self.T = np.linalg.pinv(balance) @ (estimator.Bd @ d + B @ others + design.conserved @ x)
+        self.Z = np.linalg.svd(balance)[2][n:].T
+
+        root = np.sqrt(design.Q)[:, None]
+        outputs = root * np.hstack([C, D[:, driven]])[rows]
+        gain = outputs @ self.Z
+        error = outputs @ self.T + root * (estimator.Cd @ d + D @ others)[rows]
+        error -= _reference(design, gain) @ r
+        scale = np.linalg.norm(gain, 2)
+        scale = scale if scale > 1e-9 * root.max() else root.max()
+        # Where the outputs leave a choice, take the target that is the cheapest to reach. At rest
+        # that is the present state, and unlike the nearest inputs it cannot drift away.
+        costs, axes = np.linalg.eigh(problem.without_limits(problem.P)[0])
+        tie = np.sqrt(np.maximum(costs, 1e-12 * costs[-1]))[:, None] * axes.T
+        tie *= 1e-4 / np.linalg.norm(tie @ self.Z, 2)
+        gain = np.vstack([gain / scale, tie @ self.Z])
+        error = np.vstack([error / scale, tie @ (self.T - np.eye(sum(sizes))[self.now])])
+        # In coordinates where the Hessian is the identity, the solver's tolerances are harmless.
+        orthogonal, triangular = np.linalg.qr(gain)
+        self.Z = self.Z @ np.linalg.inv(triangular)
+        self.T = self.T - self.Z @ orthogonal.T @ error  # the best target, limits aside
+        self._n, self._worth = n, scale**2 / problem.scale
+
+    def constrain(self, bounds: Bounds) -> None:
+        m = self.Z.shape[1]
+        self._limited = np.vstack([np.eye(m), bounds.links])
+        self._qp = Qp(np.eye(m), self._limited @ self.Z[self._n :], len(self._limited))
+        self._slack = bounds.slack
+
+    def solve(self, w: Array, ranges: Array) -> Goal:
+        best = self.T @ w
+        offset = self._limited @ best[self._n :]
+        upper = np.concatenate([ranges[1], self._slack]) - offset
+        lower = np.concatenate([ranges[0], self._slack - np.inf]) - offset
+        if min(upper.tolist()) >= 0 >= max(lower.tolist()):
+            return Goal(best, None, "free")
+        try:
+            theta, multipliers, _ = self._qp.solve(np.zeros(self.Z.shape[1]), lower, upper)
+        except SolveError:
+            # No steady state lies within the limits, as when a tank fills faster than it can
+            # drain. Aiming beyond them makes the regulator do all that it can.
+            return Goal(best, None, "out of reach")
+        price = -self._worth * multipliers @ self._limited
+        return Goal(best + self.Z @ theta, price, "limited")
+
+
+def _reference(design: Design, gain: Array) -> Array:
+    """From the setpoints to the weighted reference of every controlled output.
+
+    An output with no setpoint takes the value that it has, in the model, at the nearest steady
+    state that meets the setpoints. Left at the operating point it would pull against them.
+    """
+    chosen = design.controlled[:, None] == positions(design.outputs, design.setpoints)
+    reference: Array = np.sqrt(design.Q)[:, None] * chosen
+    has_setpoint = chosen.any(axis=1)
+    if has_setpoint.any() and not has_setpoint.all():
+        priority = np.where(has_setpoint, 1e6 * np.sqrt(design.Q.sum() / design.Q), 1.0)[:, None]
+        theta = np.linalg.lstsq(priority * gain, priority * reference, rcond=1e-13)[0]
+        reference[~has_setpoint] = (gain @ theta)[~has_setpoint]
+    return reference
