@@ -77,19 +77,21 @@ def _rerun(checks: dict[str, list[Check]]) -> dict[str, list[Verdict]]:
 
 
 def _print(verdicts: dict[str, list[Verdict]]) -> None:
+    from rich.padding import Padding
     from rich.text import Text
 
     out = console()
     for paper, found in verdicts.items():
-        headers = ("check", "figure", "published", "source", "ours", "verdict")
+        headers = ("", "published", "source", "ours", "verdict")
         table = grid(*headers, title=f"{paper}: {PAPERS[paper]}")
         for column in table.columns:
             column.overflow = "fold"  # a narrow terminal must not cut a number short
         last = None
         for v in found:
+            if v.check != last:
+                table.add_row(plain(v.check), style="cyan")
             table.add_row(
-                "" if v.check == last else plain(v.check),
-                plain(v.figure),
+                Padding(plain(v.figure), (0, 0, 0, 2)),
                 v.published,
                 v.source,
                 "–" if math.isnan(v.ours) else f"{v.ours:.6g}",
@@ -99,7 +101,7 @@ def _print(verdicts: dict[str, list[Verdict]]) -> None:
         out.print(table)
         out.print()
     everything = [verdict for found in verdicts.values() for verdict in found]
-    out.print("A reference is not printed in the paper: it is a separate computation, or our aim.")
+    out.print("A reference is not in the paper: it is a separate computation, or our aim.")
     out.print(f"{sum(v.met for v in everything)} of {len(everything)} figures met")
     for error in dict.fromkeys(f"{v.check}: {v.error}" for v in everything if v.error):
         complain(error)
