@@ -9,6 +9,7 @@ every state measured exactly, d is the last one-step prediction error.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -60,12 +61,14 @@ class Observer:
         self.system = system = predictor.system
         self.n = n = system.states.size
         # The signals are the states, then the outputs. The filter's state is (x, d, b).
-        self.signal: dict[str, NDArray[np.intp]] = {}
+        self.signal: dict[str, slice] = {}
         for name in measured:
             layout = system.states if name in system.states.index else system.outputs
             entries = np.atleast_1d(np.arange(layout.size)[layout.index[name]])
-            self.signal[name] = entries if layout is system.states else n + entries
-        rows = np.concatenate(list(self.signal.values()))
+            first = int(entries[0]) + (0 if layout is system.states else n)
+            self.signal[name] = slice(first, first + entries.size)
+        every = np.arange(n + system.outputs.size)
+        rows = np.concatenate([every[entries] for entries in self.signal.values()])
         self.biased = rows[rows >= n]
         self.sensed = np.isin(np.arange(n), rows)
         self.noise = np.full(n + system.outputs.size, np.nan)
@@ -73,6 +76,11 @@ class Observer:
             self.noise[self.signal[name]] = deviation
         self.x, self.d, self.bias = guess, np.zeros(n), np.zeros(system.outputs.size)
         self.P: Array | None = None
+        self.all_sensed = bool(self.sensed.all())
+        self.stated = np.nan_to_num(self.noise) ** 2
+        self.unstated = NOISE**2 * np.isnan(self.noise)
+        self.identity = np.eye(2 * n + self.biased.size)
+        self.drift_shares = drift * np.where(self.sensed, 1.0, UNSEEN_DRIFT)
         self.measured_at = dict.fromkeys(measured, -np.inf)
 
     @property
@@ -94,6 +102,7 @@ class Observer:
                 if self.P is None:
                     self._start(y, u, at_rest=sample.tick > 0)
                 else:
+                    self._scale()
                     self._correct(self._predict(self.P, u, sample.dt), y, u)
         except np.linalg.LinAlgError as error:
             raise IntegrationError("the state estimate is degenerate") from error
@@ -108,8 +117,12 @@ class Observer:
                 y[entries], self.measured_at[name] = sample[name], taken
         return y
 
-    def _sizes(self) -> Array:
-        return np.maximum(magnitudes(self.system.states, self.x), 0.01 * self.predictor.sizes)
+    def _scale(self) -> None:
+        """Take each state's size, and each disturbance's standard change, from the estimate."""
+        least = 0.01 * self.predictor.sizes
+        self.sizes = np.maximum(magnitudes(self.system.states, self.x), least)
+        of_biases = self.drift * self.output_sizes[self.biased - self.n]
+        self.drifts = np.concatenate([self.drift_shares * self.sizes, of_biases])
 
     def _start(self, y: Array, u: Array, at_rest: bool) -> None:
         """Joining a run, assume that the plant is at rest: then taking it over causes no bump."""
@@ -128,9 +141,10 @@ class Observer:
             self.bias[self.biased - n] = np.nan_to_num(y[n:] - outputs)[self.biased - n]
         self.output_sizes = typical_sizes(self.system.outputs, np.fmax(abs(outputs), abs(y[n:])))
         self.x, self.d = x, d
-        doubt = np.where(seen, NOISE, DOUBT) * self._sizes()
+        self._scale()
+        doubt = np.where(seen, NOISE, DOUBT) * self.sizes
         doubt = np.where(seen, np.fmax(doubt, self.noise[:n]), doubt)
-        drifts = self._drifts()
+        drifts = self.drifts.copy()
         drifts[:n] += np.abs(d)
         self.P = np.diag(np.concatenate([doubt, drifts]) ** 2)
         if self.biased.size and not at_rest and not seen.all():
@@ -162,23 +176,18 @@ class Observer:
                 break
         return x
 
-    def _drifts(self) -> Array:
-        """The standard deviation of each disturbance's change in a period."""
-        of_states = self._sizes() * np.where(self.sensed, 1.0, UNSEEN_DRIFT)
-        return self.drift * np.concatenate([of_states, self.output_sizes[self.biased - self.n]])
-
     def _predict(self, P: Array, u: Array, dt: float) -> Array:
         n = self.n
         count = max(1, round(dt / self.period))
         share = dt / count / self.period
-        Q = np.diag(np.concatenate([np.zeros(n), share * self._drifts() ** 2]))
-        F = np.eye(len(P))
-        F[:n, n : 2 * n] = share * np.eye(n)
+        Q = self.identity * np.concatenate([np.zeros(n), share * self.drifts**2])
+        F = self.identity.copy()
+        F[:n, n : 2 * n] = share * F[:n, :n]
         for _ in range(count):
             step = self.predictor.states(self.x, u[None], share * self.d, dt / count)
             self.x, F[:n, :n] = step.value[0], step.by_state[0]
-            P = F @ (P + Q) @ F.T
-        return P if self.sensed.all() else self._anchor(P, (np.eye(n) - F[:n, :n]) / share, u)
+            P = F.dot(P + Q).dot(F.T)
+        return P if self.all_sensed else self._anchor(P, (np.eye(n) - F[:n, :n]) / share, u)
 
     def _anchor(self, P: Array, decay: Array, u: Array) -> Array:
         """At rest, no sensor can tell an unseen state from disturbances that cancel its effect.
@@ -187,7 +196,7 @@ class Observer:
         measured. So it is drawn back along them.
         """
         n, unseen = self.n, ~self.sensed
-        effects, sizes = [np.eye(n), decay], [self._sizes()]
+        effects, sizes = [np.eye(n), decay], [self.sizes]
         if self.biased.size:
             effects.append(
                 -self.predictor.outputs(self.x[None], u[None]).by_state[0][self.biased - n]
@@ -200,23 +209,24 @@ class Observer:
         pull = -ANCHORING * N @ np.linalg.solve(J.T @ J + 1e-8 * np.eye(len(J.T)), J.T / scale)
         change = pull @ np.concatenate([self.d, self.bias[self.biased - n]])
         self._shift(change / max(1.0, np.abs(change[:n] / scale[:n]).max() / ANCHORING))
-        T = np.eye(len(P))
+        T = self.identity.copy()
         T[:, n:] += pull
         return T @ P @ T.T
 
     def _shift(self, change: Array) -> None:
-        n, floor = self.n, self.predictor.floor
-        # Unseen cells must not be corrected to none: they would never grow back.
-        lowest = np.where(self.sensed | (floor < 0), floor, self.x / 3)
+        n, lowest = self.n, self.predictor.floor
+        if not self.all_sensed:
+            # Unseen cells must not be corrected to none: they would never grow back.
+            lowest = np.where(self.sensed | (lowest < 0), lowest, self.x / 3)
         self.x = np.maximum(self.x + change[:n], lowest)
         self.d = self.d + change[n : 2 * n]
-        self.bias[self.biased - n] += change[2 * n :]
+        if self.biased.size:
+            self.bias[self.biased - n] += change[2 * n :]
 
     def _correct(self, P: Array, y: Array, u: Array) -> None:
         n, x = self.n, self.x
-        rows = np.flatnonzero(np.isfinite(y))
-        sizes = self._sizes()
-        expected, H = x, np.eye(n, len(P))
+        rows, sizes = np.isfinite(y).nonzero()[0], self.sizes
+        expected, H = x, self.identity[:n]
         if self.biased.size:
             outputs = self.predictor.outputs(x[None], u[None])
             expected = np.concatenate([x, outputs.value[0] + self.bias])
@@ -224,18 +234,20 @@ class Observer:
             H[n:, :n] = outputs.by_state[0]
             H[self.biased, np.arange(2 * n, len(P))] = 1.0
         H = H[rows]
-        default = NOISE * np.concatenate([sizes, self.output_sizes])
-        R = np.diag(np.where(np.isnan(self.noise), default, self.noise)[rows] ** 2)
-        K = np.linalg.solve(H @ P @ H.T + R, H @ P).T
-        change = K @ (y[rows] - expected[rows])
-        keep = np.eye(len(P)) - K @ H
-        P = keep @ P @ keep.T + K @ R @ K.T
-        if not (np.isfinite(change).all() and np.isfinite(P).all()):
+        variances = self.stated + self.unstated * np.concatenate([sizes, self.output_sizes]) ** 2
+        R = self.identity[: len(rows), : len(rows)] * variances[rows]
+        HP = H.dot(P)
+        K = np.linalg.solve(HP.dot(H.T) + R, HP).T
+        change = K.dot(y[rows] - expected[rows])
+        keep = self.identity - K.dot(H)
+        P = keep.dot(P).dot(keep.T) + K.dot(R).dot(K.T)
+        if not math.isfinite(change.sum() + P.sum()):
             raise IntegrationError("the state estimate is not finite")
         self._shift(change)
+        self.P = P
+        if self.all_sensed and len(rows) == n + self.biased.size:
+            return
         # Doubt about what no sensor can reveal would grow without end.
-        most = np.concatenate(
-            [DOUBT * np.maximum(sizes, self.predictor.sizes), 30 * self._drifts()]
-        )
+        most = np.concatenate([DOUBT * np.maximum(sizes, self.predictor.sizes), 30 * self.drifts])
         shrink = most / np.sqrt(np.maximum(P.diagonal(), most**2))
         self.P = P * shrink * shrink[:, None]

@@ -6,15 +6,16 @@ disturbance d is constant, and never takes a state such as a concentration below
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from plant_sim.integrate import IntegrationError, advance
-from plant_sim.linear import jacobian
 from plant_sim.probe import Probe
-from plant_sim.steady import UNDEFINED
+from plant_sim.steady import FLOOR, UNDEFINED, magnitudes, scaled_jacobian, typical_sizes
 from plant_sim.symbolic import Traced
 from runtime.contracts import Array
 
@@ -41,6 +42,11 @@ class Predictor:
         self.floor[probe.never_negative()] = 0.0
         self.method = "LSODA"
         """How the last prediction was integrated."""
+        self.input_sizes = typical_sizes(
+            self.system.inputs, np.fmax(abs(probe.low), abs(probe.high))
+        )
+        with suppress(*UNDEFINED):  # a model may compile its own integrator at the first call
+            advance(self.system, probe.x, probe.u, 1e-6)
 
     def states(self, x: Array, inputs: Array, d: Array, period: float) -> Linearized:
         """The states after each row of `inputs`. Raises IntegrationError."""
@@ -79,8 +85,10 @@ class Predictor:
         def joined(z: Array) -> Any:
             return function(z[: x.size], z[x.size :])
 
+        sizes = np.maximum(magnitudes(self.system.states, x), FLOOR * self.sizes)
         # Differences must not step below zero, where √x is undefined.
-        return jacobian(joined, np.concatenate([np.maximum(x, self.floor + 2e-8), u]))
+        at = np.concatenate([np.maximum(x, self.floor + 2e-6 * sizes), u])
+        return scaled_jacobian(joined, at, np.concatenate([sizes, self.input_sizes]))
 
 
 def _split(values: Array, slopes: Array, n: int) -> Linearized:
@@ -104,7 +112,11 @@ class TracedPredictor(Predictor):
 
         super().__init__(probe)
         substep = self._substep(traced.f)
-        periods = [self._period(substep, count) for count in self.SUBSTEPS]
+        # The first starts from the identity, whose zeros save much of the work.
+        x, _, _, u, dt = substep.sx_in()
+        identity = ca.sparsify(ca.DM(np.eye(x.numel(), x.numel() + u.numel())))
+        first = ca.Function("first", [x, u, dt], substep(x, identity, 0, u, dt), {"cse": True})
+        periods = [self._period(first, substep, count) for count in self.SUBSTEPS]
         x, u = traced.h.sx_in()
         y = traced.h(x, u)
         h = ca.Function(
@@ -123,41 +135,53 @@ class TracedPredictor(Predictor):
         x, u = f.sx_in()
         n, m = x.numel(), u.numel()
         S, strain, h = ca.SX.sym("S", n, n + m), ca.SX.sym("strain"), ca.SX.sym("h")
-        k1 = f(x, u)
-        k2 = f(x + h / 2 * k1, u)
-        k3 = f(x + h / 2 * k2, u)
-        k4 = f(x + h * k3, u)
-        end = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-        seeds = ca.vertcat(S, ca.horzcat(ca.SX(m, n), ca.SX.eye(m)))
-        error = h / 6 * ca.fabs(k4 - f(end, u)) / (ca.fabs(x) + 1e-3 * self.sizes)
+        J = ca.Function("J", [x, u], [f(x, u), ca.jacobian(f(x, u), ca.vertcat(x, u))])
+        inputs = ca.horzcat(ca.SX(m, n), ca.SX.eye(m))
+
+        def rates(z: Any) -> Any:
+            """Of z, which is the state beside its sensitivities."""
+            rate, slopes = J(z[:, 0], u)
+            return ca.horzcat(rate, slopes @ ca.vertcat(z[:, 1:], inputs))
+
+        z = ca.horzcat(x, S)
+        k1 = rates(z)
+        k2 = rates(z + h / 2 * k1)
+        k3 = rates(z + h / 2 * k2)
+        k4 = rates(z + h * k3)
+        z += h / 6 * (k1 + k4 + 2 * (k2 + k3))
+        end = z[:, 0]
+        error = h / 6 * ca.fabs(k4[:, 0] - f(end, u)) / (ca.fabs(x) + 1e-3 * self.sizes)
         # At rest the error is nil even if the step is unstable. So h|λ| is kept under 2 as well,
-        # by Σλ² = trace(J²), which does not depend on the states' units.
-        J = ca.jacobian(k1, x)
-        stiffness = h**2 * ca.sum1(ca.sum2(ca.fabs(J * J.T))) / 4
+        # by Σλ² = trace(A²), which does not depend on the states' units.
+        A = J(x, u)[1][:, :n]
+        stiffness = h**2 * ca.sum1(ca.sum2(ca.fabs(A * A.T))) / 4
         worst = ca.mmax(ca.vertcat(strain, error / self.TOLERANCE, stiffness**2))
-        results = [end, ca.densify(ca.jtimes(end, ca.vertcat(x, u), seeds)), worst]
+        results = [end, z[:, 1:], worst]
         return ca.Function("substep", [x, S, strain, u, h], results, {"cse": True})
 
-    def _period(self, substep: Any, count: int) -> Any:
+    def _period(self, first: Any, substep: Any, count: int) -> Any:
         import casadi as ca
 
         n, m = self.system.states.size, self.system.inputs.size
         x, u, d, T = (ca.MX.sym("v", size) for size in (n, m, n, 1))
-        end, S, strain, h = x, np.eye(n, n + m), 0, T / count
-        for _ in range(count):
+        h = T / count
+        end, S, strain = first(x, u, h)
+        for _ in range(count - 1):
             end, S, strain = substep(end, S, strain, u, h)
         end = ca.fmax(end + d, self.floor)
-        return ca.Function("period", [x, u, d, T], [end, ca.transpose(S), strain])
+        period = ca.Function("period", [x, u, d, T], [end, ca.densify(S.T), strain])
+        return period.expand() if count == 1 else period
 
     def states(self, x: Array, inputs: Array, d: Array, period: float) -> Linearized:
         calls = self._states[len(inputs)]
         for level in range(self._level, len(calls)):
             ends, slopes, strains = calls[level](x, inputs, d, period)
             strain = float(strains.max())
-            if strain <= 1 and np.isfinite(slopes).all():
+            if strain <= 1 and math.isfinite(slopes.sum() + ends.sum()):
                 self._strain = max(strain, self._strain if level == self._level else 0.0)
                 self._level, self.method = level, f"RK4 x {self.SUBSTEPS[level]}"
-                return _split(ends, slopes.reshape(len(inputs), x.size, -1), x.size)
+                slopes = slopes.reshape(len(inputs), x.size, -1)
+                return Linearized(ends, slopes[:, :, : x.size], slopes[:, :, x.size :])
         return super().states(x, inputs, d, period)
 
     def outputs(self, states: Array, inputs: Array) -> Linearized:

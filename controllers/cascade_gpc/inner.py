@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_sim.linear import jacobian
 from plant_sim.probe import Probe, or_nan
+from plant_sim.steady import scaled_jacobian, typical_sizes
 from plant_sim.system import System
 from runtime.contracts import Array, SettingError
 
@@ -32,7 +32,7 @@ class OutputRates:
         f: Array = np.array([or_nan(system.f, x, u, x.size) for u in inputs])
         if not self.computed:
             return f[:, self.rows]
-        C = jacobian(lambda x: self.y(x, inputs[0]), x)
+        C = scaled_jacobian(lambda x: self.y(x, inputs[0]), x, typical_sizes(system.states, x))
         return np.asarray(f @ C.T)
 
     def y(self, x: Array, u: Array) -> Array:

@@ -22,8 +22,8 @@ class Moves:
         self.difference = np.eye(count * m) - np.eye(count * m, k=-m)
         """ΔU = difference · U, less the applied inputs in the first period."""
 
-        self.reach = np.tile([limit.max_rate * period for limit in self.limits.values()], count)
-        self.rated = np.isfinite(self.reach) & (np.arange(count * m) >= m)
+        reach = np.tile([limit.max_rate * period for limit in self.limits.values()], count)
+        rated = np.isfinite(reach) & (np.arange(count * m) >= m)
         unit = dict(zip(names, np.eye(m), strict=True))
         orderings = [
             np.kron(np.eye(count), unit[above] - unit[below])
@@ -31,13 +31,16 @@ class Moves:
             for below, above in ((limit.min_input, name), (name, limit.max_input))
             if below in unit and above in unit
         ]
-        self.rows = np.vstack([self.difference[self.rated], *orderings])
+        gaps = count * len(orderings)
+        self.row_low = [*(-reach[rated]).tolist(), *[0.0] * gaps]
+        self.row_high = [*reach[rated].tolist(), *[np.inf] * gaps]
+        self.rows = np.vstack([self.difference[rated], *orderings])
         """The combinations of U that are limited: moves, and gaps between ordered inputs."""
 
     def hold(self, applied: Mapping[str, float]) -> Array:
         """The plan that stays as near as it may to the applied inputs."""
-        now = self.first(np.array([[applied[name] for name in self.names]]), applied)
-        return np.tile(list(now.values()), (self.count, 1))
+        now = admissible({n: applied[n] for n in self.names}, applied, self.limits, self.period)
+        return np.array([list(now.values())]).repeat(self.count, axis=0)
 
     def first(self, plan: Array, applied: Mapping[str, float]) -> dict[str, float]:
         """The plan's first inputs, rid of any round-off beyond the limits."""
@@ -50,22 +53,22 @@ class Moves:
         They admit `hold`, so there is always a solution, even when the applied inputs are outside
         the limits, as a safe value may be.
         """
-        low, high = np.empty_like(hold), np.empty_like(hold)
-        for i, (name, limit) in enumerate(self.limits.items()):
+        lows, highs, first_lows, first_highs = [], [], [], []
+        for name, limit in self.limits.items():
             least, most = limit.min, limit.max
             if limit.min_input and limit.min_input not in self.limits:
                 least = max(least, applied[limit.min_input])
             if limit.max_input and limit.max_input not in self.limits:
                 most = min(most, applied[limit.max_input])
-            low[:, i], high[:, i] = least, most
-            low[0, i] = max(least, applied[name] - self.reach[i])
-            high[0, i] = min(most, applied[name] + self.reach[i])
-        reach = self.reach[self.rated]
-        gaps = np.zeros(len(self.rows) - len(reach))
-        held = self.limited(hold)
+            reach = limit.max_rate * self.period
+            lows.append(least)
+            highs.append(most)
+            first_lows.append(max(least, applied[name] - reach))
+            first_highs.append(min(most, applied[name] + reach))
+        held, later = self.limited(hold), self.count - 1
         return (
-            np.minimum(np.concatenate([low.ravel(), -reach, gaps]), held),
-            np.maximum(np.concatenate([high.ravel(), reach, gaps + np.inf]), held),
+            np.minimum(first_lows + lows * later + self.row_low, held),
+            np.maximum(first_highs + highs * later + self.row_high, held),
         )
 
     def limited(self, plan: Array) -> Array:

@@ -8,6 +8,7 @@ the search can stop after any number of iterations, and never needs a clock.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,12 +94,17 @@ class Optimizer:
 
         self.solve_qp = daqp.solve
         self.predictor, self.objective = predictor, objective
-        self.driven, self.period = driven, period
+        self.driven, self.period = np.array(driven), period
+        self.signals = np.array(objective.signals)
         self.row = np.minimum(np.arange(horizon), control_horizon - 1)  # of the plan, by period
         self.ranges = np.tile(ranges, control_horizon)
         self.rho = np.tile(objective.rho, control_horizon)
         self.q, self.w = np.tile(objective.q, horizon), np.tile(objective.w, horizon)
         self.needs_outputs = max(objective.signals) >= predictor.system.states.size
+        differences = (np.eye(len(self.rho)) - np.eye(len(self.rho), k=-len(driven))) * self.ranges
+        self.move_gradient = differences.T * self.rho
+        self.move_hessian = self.move_gradient @ differences
+        self.scaled_rows: tuple[Moves, Array, Array] | None = None
         # du/dU, by period.
         every = np.eye(predictor.system.inputs.size)[:, driven]
         self.selection = np.array([np.kron(np.eye(control_horizon)[k], every) for k in self.row])
@@ -144,39 +150,49 @@ class Optimizer:
     def forecast(self, at: Situation, plan: Array) -> Forecast:
         """Raises IntegrationError if the model cannot follow this plan."""
         goal, k = self.objective, len(self.objective.q)
-        inputs = np.tile(at.u, (len(self.row), 1))
-        inputs[:, self.driven] = plan[self.row]
+        inputs = at.u[None].repeat(len(self.row), axis=0)
+        inputs[:, self.driven] = plan.take(self.row, axis=0)
         path = self.predictor.states(at.x, inputs, at.d, self.period)
         z, slopes = path.value, path.by_input @ self.selection
-        for j in range(1, len(slopes)):
-            slopes[j] += path.by_state[j] @ slopes[j - 1]
+        before = slopes[0]
+        for A, now in zip(np.ascontiguousarray(path.by_state[1:]), slopes[1:], strict=True):
+            now += A.dot(before)
+            before = now
         if self.needs_outputs:
             y = self.predictor.outputs(z, inputs)
             z = np.hstack([z, y.value + at.bias])
             slopes = np.hstack([slopes, y.by_state @ slopes + y.by_input @ self.selection])
-        z, slopes = z[:, goal.signals], slopes[:, goal.signals]
+        z, slopes = z.take(self.signals, axis=1), slopes.take(self.signals, axis=1)
 
         changes = at.moves.difference @ plan.ravel()
         changes[: len(self.driven)] -= at.u[self.driven]
-        excess = z[:, k:] - np.minimum(np.maximum(z[:, k:], goal.low), goal.high)
-        errors = (z[:, :k] - at.r).ravel()
-        cost = self.q @ errors**2 + self.rho @ changes**2 + self.w @ excess.ravel() ** 2
+        errors, excess = (z[:, :k] - at.r).ravel(), z[:, k:]
+        cost = self.q.dot(errors * errors) + self.rho.dot(changes * changes)
+        if excess.size:
+            excess = excess - np.clip(excess, goal.low, goal.high)
+            cost += self.w @ excess.ravel() ** 2
         return Forecast(plan, z, slopes, changes, excess, float(cost))
+
+    def _constraints(self, moves: Moves) -> tuple[Array, Array]:
+        """The QP's rows, with a greatest entry of one, and what each bound must be divided by."""
+        if self.scaled_rows is None or self.scaled_rows[0] is not moves:
+            A = moves.rows * self.ranges
+            norms = np.abs(A).max(axis=1, initial=0.0)
+            self.scaled_rows = moves, A / norms[:, None], np.concatenate([self.ranges, norms])
+        return self.scaled_rows[1:]
 
     def _step(self, at: Situation, now: Forecast) -> Array:
         """The best change of plan on the linearised model. The QP has it in shares of the range."""
         goal, k, size = self.objective, len(self.objective.q), len(self.ranges)
         slopes = now.slopes * self.ranges
-        J = np.vstack([slopes[:, :k].reshape(-1, size), at.moves.difference * self.ranges])
-        weighted = J.T * np.concatenate([self.q, self.rho])
-        H = weighted @ J
-        g = weighted @ np.concatenate([(now.z[:, :k] - at.r).ravel(), now.changes])
+        J = slopes[:, :k].reshape(-1, size)
+        weighted = J.T * self.q
+        H = weighted.dot(J) + self.move_hessian
+        g = weighted.dot((now.z[:, :k] - at.r).ravel()) + self.move_gradient.dot(now.changes)
         scale = H.diagonal().max()
         H, g = H / scale, g / scale
 
-        A = at.moves.rows * self.ranges
-        norms = np.concatenate([self.ranges, np.abs(A).max(axis=1, initial=0.0)])
-        A = A / norms[size:, None]
+        A, norms = self._constraints(at.moves)
         limited = at.moves.limited(now.plan)
         low, high = (at.low - limited) / norms, (at.high - limited) / norms
         if slacks := len(self.w):
@@ -190,7 +206,7 @@ class Optimizer:
                 [[H, np.zeros((size, slacks))], [np.zeros((slacks, size)), np.eye(slacks)]]
             )
             g = np.concatenate([g, np.zeros(slacks)])
-        if not (np.isfinite(H).all() and np.isfinite(g).all()):
+        if not math.isfinite(H.sum() + g.sum()):
             raise QpFailed("the predictions overflow")
         H.flat[:: len(H) + 1] += 1e-10  # keeps the factorisation sound whatever the weights
         solution, _, flag, _ = self.solve_qp(H, g, A, high, low, primal_tol=1e-9, iter_limit=10_000)

@@ -8,7 +8,7 @@ import pytest
 from controllers.nonlinear_mpc import NonlinearMpc
 from plant_sim.models.yeast import Yeast
 from plant_sim.steady import steady_state
-from runtime.contracts import Limits, SettingError, StepFailed
+from runtime.contracts import Limits, SettingError, StepFailed, Variable
 from tests.controllers.model_loop import (
     Lagged,
     Loop,
@@ -34,7 +34,14 @@ def test_the_plan_is_the_one_that_ipopt_finds_by_multiple_shooting():
         for layout, v in ((loop.system.states, x), (loop.system.inputs, u))
     ]
     ode = ca.vertcat(*loop.system.model.rhs(*named, loop.system.p).values())
-    F = ca.integrator("F", "rk", {"x": x, "u": u, "ode": ode}, 0, 0.05, {"simplify": True})
+    F = ca.integrator(
+        "F",
+        "rk",
+        {"x": x, "u": u, "ode": ode},
+        0,
+        0.05,
+        {"simplify": True, "number_of_finite_elements": 3},
+    )
     opti = ca.Opti()
     X, U, excess = opti.variable(5, 15), opti.variable(2, 15), opti.variable(1, 15)
     moves = ca.diff(ca.horzcat(list(loop.applied.values()), U), 1, 1)
@@ -80,6 +87,24 @@ def test_it_holds_an_output_that_is_computed_from_unseen_states(derivatives):
     loop = chemostat(WithComputedOutputs(), {"turbidity": 1.6}, mismatch={"Yxs": 0.55})
     path = loop.run(loop.build(NonlinearMpc, derivatives=derivatives, horizon=6), 200)
     assert path["turbidity"][-1] == pytest.approx(1.6, abs=2e-3)
+
+
+@pytest.mark.parametrize("derivatives", ["symbolic", "numerical"])
+def test_the_units_of_the_states_do_not_matter(derivatives):
+    def inputs(unit):
+        class Scaled(OnlySubstrateSeen):
+            parameters = {
+                **OnlySubstrateSeen.parameters,
+                "Ks": Variable(unit),
+                "Sf": Variable(10 * unit),
+            }
+
+        initial = {"X": 4.5 * unit, "S": unit, "P": 0.9 * unit}
+        loop = chemostat(Scaled(), {"S": 2 * unit}, initial=initial)
+        return loop.run(loop.build(NonlinearMpc, derivatives=derivatives, horizon=5), 10)["D"]
+
+    assert inputs(1e-6) == pytest.approx(inputs(1.0), abs=1e-3)
+    assert inputs(1e9) == pytest.approx(inputs(1.0), abs=1e-3)
 
 
 def test_an_unseen_state_is_found_from_a_wrong_guess():

@@ -53,13 +53,10 @@ def test_only_the_setpoints_of_the_controllers_in_charge_count():
 
 def test_an_input_that_nobody_drives_stays_where_it_is():
     bleed = {"type": "pid", "measure": "X", "input": "Db", "kp": -1e-3}
-    (warning,) = advise(
-        "perfusion-gpc",
-        controllers={"gpc": bleed},
-        setpoints={"X": 30000},
-        events=[],
-    )
-    assert "X = 30000 (from the start) cannot be held" in warning
+    dense = {"setpoints": {"X": 15000}, "events": []}
+    assert advise("perfusion-nmpc", controllers={"nmpc": {"type": "nonlinear_mpc"}}, **dense) == []
+    (warning,) = advise("perfusion-gpc", controllers={"gpc": bleed}, **dense)
+    assert "(it stays at 1.3)" in warning
 
 
 def test_the_extremes_of_a_long_profile_are_checked():
