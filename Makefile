@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+CORE := tests/runtime/supervisor
 
 .PHONY: demo test lint bench constraints
 
@@ -9,7 +10,9 @@ demo: $(VENV)/.product
 	$(BIN)/fermloop run yeast-mpc
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --quiet $(CORE) --cov=runtime.supervisor --cov-branch --cov-fail-under=100 \
+		--cov-report=term-missing:skip-covered
+	$(BIN)/pytest --quiet --ignore=$(CORE) --numprocesses 3 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

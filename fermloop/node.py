@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -96,11 +97,15 @@ def _controller(parent: Parent, endpoints: Endpoints) -> NoReturn:
 
 
 def _detached_launcher(parent: Parent) -> NoReturn:
+    from fermloop import dashboard
     from fermloop.running import run_processes
     from fermloop.scenario import Blueprint
 
     blueprint = Blueprint.from_plain(parent.orders["blueprint"])
-    run_processes(blueprint, Path(parent.orders["folder"]))
+    folder = Path(parent.orders["folder"])
+    with dashboard.start(folder) if parent.orders["dashboard"] else nullcontext("") as url:
+        parent.tell(url)
+        run_processes(blueprint, folder)
     parent.exit(0)
 
 

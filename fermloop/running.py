@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from fermloop.run_folder import LOGS, create_recording, open_recording
 from fermloop.scenario import Blueprint
 from runtime.bus import Endpoints
 from runtime.children import Child
+from runtime.errors import describe
 from runtime.in_process import InProcessRun
 from runtime.launcher import Launcher
 from runtime.recording.reader import Recording
@@ -72,6 +74,8 @@ def run_in_process(blueprint: Blueprint, folder: Path | None) -> tuple[Message, 
                 run.run()
         finally:
             recorder.close(run.core.status())
+    if folder is not None:
+        _leave_report(folder)
     return _with_recording_failure(run.core.status(), recorder.failure), Recording(db, folder)
 
 
@@ -88,23 +92,49 @@ def run_processes(blueprint: Blueprint, folder: Path) -> Message:
             supervisor, plant = launcher.run()
             if "status" in supervisor.report:
                 report = supervisor.report
-                return _with_recording_failure(report["status"], report["recording"])
-            return _close_for_supervisor(Recording(db), supervisor, plant)
+                status = _with_recording_failure(report["status"], report["recording"])
+            else:
+                status = _close_for_supervisor(Recording(db), supervisor, plant)
     finally:
         endpoints.remove()
+    _leave_report(folder)
+    return status
 
 
-def detach(blueprint: Blueprint, folder: Path) -> subprocess.Popen[bytes]:
-    """Start a launcher that belongs to no terminal."""
-    orders = {"peer": LAUNCHER, "blueprint": blueprint.to_plain(), "folder": str(folder.resolve())}
+def detach(
+    blueprint: Blueprint, folder: Path, dashboard: bool
+) -> tuple[subprocess.Popen[bytes], str]:
+    """Start a launcher that belongs to no terminal. Also returns the URL of its dashboard."""
+    orders = {
+        "peer": LAUNCHER,
+        "blueprint": blueprint.to_plain(),
+        "folder": str(folder.resolve()),
+        "dashboard": dashboard,
+    }
     with (folder / LOGS / f"{LAUNCHER}.log").open("ab") as log:
         process = subprocess.Popen(
-            [*NODE, LAUNCHER], stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True
+            [*NODE, LAUNCHER],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            start_new_session=True,
         )
     assert process.stdin
     with process.stdin:
         process.stdin.write(json.dumps(orders).encode() + b"\n")
-    return process
+    assert process.stdout
+    with process.stdout:
+        said = process.stdout.readline().decode()
+    return process, said.strip() if said.endswith("\n") else ""
+
+
+def _leave_report(folder: Path) -> None:
+    from fermloop.report import write_report
+
+    try:
+        write_report([folder])
+    except Exception as error:  # the run's outcome matters more, and the report can be made again
+        logging.getLogger(__name__).warning("no report was written: %s", describe(error))
 
 
 def _with_recording_failure(status: Message, failure: str | None) -> Message:

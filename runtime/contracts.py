@@ -47,6 +47,8 @@ class Model:
 
     Each method gets the states `x`, inputs `u` and parameters `p` as attributes: `x.S`, `p.Ks`.
     The constructor's keyword arguments, if any, come from the scenario's `plant.options`.
+    A model may also define `advance(x, u, p, duration)`, a faster way than LSODA to its states
+    after that time: it returns them by name, or None to leave that step to LSODA.
     """
 
     time_unit: str = "h"

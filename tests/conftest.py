@@ -11,6 +11,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI installs everything, so there a skipped test is a failed one."""
+    report = yield
+    if report.skipped and os.environ.get("FERMLOOP_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"must not skip: {report.longrepr}"
+    return report
+
+
 @pytest.fixture
 def start(tmp_path):
     """Starts runs in the background, and ends whatever is left of them."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from importlib.util import find_spec
 from pkgutil import resolve_name
 from typing import Annotated
 
@@ -84,9 +83,8 @@ def _root(
 def main() -> None:
     for panel, commands in COMMANDS.items():
         for command in commands:
-            if find_spec(f"{__name__}.{command.partition(':')[0]}"):
-                function = resolve_name(f"{__name__}.{command}")
-                app.command(function.__name__.rstrip("_"), rich_help_panel=panel)(function)
+            function = resolve_name(f"{__name__}.{command}")
+            app.command(function.__name__.rstrip("_"), rich_help_panel=panel)(function)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

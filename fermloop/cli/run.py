@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -37,6 +38,9 @@ def run(
         Path | None,
         typer.Option(metavar="RUN", help="The run's folder. Default: a new one under runs/."),
     ] = None,
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard", help="Serve the live view and controls to a browser.")
+    ] = False,
     detach: Annotated[
         bool, typer.Option("--detach", help="Return once it has started; it outlives the terminal.")
     ] = False,
@@ -66,9 +70,9 @@ def run(
         blueprint = _load(scenario, settings, speed, in_process, arm)
         folder = claim_folder(out, blueprint.name)
     if detach:
-        _detach(blueprint, folder)
+        _detach(blueprint, folder, dashboard)
     else:
-        attend(blueprint, folder)
+        attend(blueprint, folder, dashboard)
 
 
 def _load(
@@ -87,12 +91,17 @@ def _load(
     return blueprint
 
 
-def attend(blueprint: Blueprint, folder: Path) -> None:
+def attend(blueprint: Blueprint, folder: Path, dashboard: bool = False) -> None:
     """Run it with the live view, print the summary, and exit with its status."""
     from fermloop.cli.view import watching
     from fermloop.running import run_in_process, run_processes
 
-    with watching(folder):
+    with ExitStack() as views:
+        if dashboard:
+            from fermloop.dashboard import start
+
+            print(f"Dashboard: {views.enter_context(start(folder))}", flush=True)
+        views.enter_context(watching(folder))
         if blueprint.spec.mode == "in-process":
             status, recording = run_in_process(blueprint, folder)
             recording.close()
@@ -111,10 +120,8 @@ def _parse_speed(speed: str) -> float | str:
 
 
 def _advise(blueprint: Blueprint) -> None:
-    try:
-        from fermloop.scenario.advice import advice
-    except ImportError:
-        return
+    from fermloop.scenario.advice import advice
+
     for warning in advice(blueprint):
         complain(f"{blueprint.name}: {warning}", "warning")
 
@@ -129,12 +136,12 @@ def _conclude(folder: Path, status: Message) -> None:
     raise typer.Exit(status["exit_code"])
 
 
-def _detach(blueprint: Blueprint, folder: Path) -> None:
+def _detach(blueprint: Blueprint, folder: Path, dashboard: bool) -> None:
     from fermloop.running import detach
     from runtime.operator_client import ENDED, Operator
     from runtime.recording.schema import FILE_NAME
 
-    launcher = detach(blueprint, folder)
+    launcher, url = detach(blueprint, folder, dashboard)
     while True:
         gone = launcher.poll() is not None
         if (folder / FILE_NAME).exists():
@@ -149,3 +156,5 @@ def _detach(blueprint: Blueprint, folder: Path) -> None:
         _conclude(folder, status)
     name = plain(shlex.quote(str(folder)))
     print(f"running in {name}\n  fermloop watch {name}\n  fermloop stop {name}")
+    if url:
+        print(f"Dashboard: {url}")

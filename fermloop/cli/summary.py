@@ -9,6 +9,7 @@ from rich.text import Text
 from fermloop.cli.output import console, grid, number, plain, seconds
 from fermloop.cli.panel import STATES
 from fermloop.metrics import PERCENTILES, metrics
+from fermloop.report import FILE_NAME as REPORT
 from runtime.contracts import SETPOINT
 from runtime.recording.reader import Recording
 from runtime.wire import Message
@@ -68,3 +69,5 @@ def print_summary(folder: Path, status: Message) -> None:
     deadline = f" (each {allowed})" if spec.mode == "paced" else ""
     out.print(f"{status['missed']} missed deadlines{deadline}, {status['overruns']} overrun ticks")
     out.print(f"Recorded in {plain(folder)}", soft_wrap=True)
+    if (folder / REPORT).exists():
+        out.print(f"Report: {plain(folder / REPORT)}", soft_wrap=True)

@@ -54,6 +54,10 @@ class Parent:
         if sys.platform == "linux":
             ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.Signals[name])
 
+    def tell(self, line: str) -> None:
+        """For a parent that will not stay for the report."""
+        print(line, file=self._report, flush=True)
+
     def exit(self, code: int, **report: object) -> NoReturn:
         """At once: threads of user code must not keep the process alive."""
         with contextlib.suppress(OSError):

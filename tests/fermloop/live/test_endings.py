@@ -145,7 +145,14 @@ def test_a_plant_that_cannot_be_integrated_names_the_time_and_the_state(tmp_path
 
 
 def test_a_run_that_ends_with_no_controller_exits_1(tmp_path):
-    more = '[supervisor]\nactive = ["pi"]\n[[events]]\nat = 1\nfault = { controller = "pi", kind = "hang" }'
+    more = """
+        [supervisor]
+        active = ["pi"]
+
+        [[events]]
+        at = 1
+        fault = { controller = "pi", kind = "hang" }
+    """
     scenario = scenarios.write(tmp_path, more)
     done = fermloop("run", scenario, "--in-process", "--set=run.duration=2", cwd=tmp_path, expect=1)
     assert "D safe for want of a controller" in done.stderr

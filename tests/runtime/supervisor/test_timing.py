@@ -121,6 +121,11 @@ def test_a_stop_during_a_slow_answer_is_no_overrun():
     assert (rig.close()["overruns"], rig.rows[0].owners["D"]) == (0, "hold")
 
 
+def test_a_virtual_clock_records_no_timings():
+    row = Rig(mode="in-process").step(a=0.6, b=0.3)
+    assert (row.lateness, row.latency) == (None, None)
+
+
 def test_a_stall_past_the_end_still_takes_the_last_tick():
     rig = Rig(duration=3.0)
     rig.step(a=0.6, b=0.3)

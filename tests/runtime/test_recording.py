@@ -1,0 +1,60 @@
+import shutil
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+import fermloop
+from fermloop.export import ExportError, export
+from fermloop.replay import confirm
+from runtime.recording.reader import Recording, RecordingError
+from runtime.recording.schema import FORMAT
+from tests.processes import read_csv
+
+FIXTURES = Path(__file__).with_name("recordings")
+
+
+@pytest.fixture
+def copy(tmp_path):
+    def copy(version):
+        shutil.copy(FIXTURES / f"format-{version}.sqlite", tmp_path / "run.sqlite")
+        return tmp_path
+
+    return copy
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_recording_of_every_format_opens_whole(copy, version):
+    folder = copy(version)
+    with Recording.open(folder) as recording:
+        export(recording, folder / "now.csv")
+        assert [(v.peer, v.differs_at) for v in confirm(recording)] == [
+            ("pi#1", None),
+            ("backup#1", None),
+            ("pi#2", None),
+        ]
+    then, now = read_csv(FIXTURES / f"format-{version}.csv"), read_csv(folder / "now.csv")
+    assert [{column: row[column] for column in then[0]} for row in now] == then
+    result = fermloop.load(folder)
+    assert result.state == "finished"
+    assert {"fault", "fallback", "limited", "note"} <= {event.kind for event in result.events}
+
+
+def test_a_newer_format_and_a_foreign_database_are_refused(copy, tmp_path):
+    with sqlite3.connect(copy(1) / "run.sqlite") as db:
+        db.execute(f"PRAGMA user_version = {FORMAT + 1}")
+    with pytest.raises(RecordingError, match="newer than this fermloop"):
+        Recording.open(tmp_path)
+    with sqlite3.connect(tmp_path / "other.db") as db:
+        db.execute("CREATE TABLE t (x)")
+    with pytest.raises(RecordingError, match="not a fermloop recording"):
+        Recording.open(tmp_path / "other.db")
+
+
+def test_an_export_that_cannot_be_written_says_why_and_leaves_nothing(copy, tmp_path):
+    with Recording.open(copy(1)) as recording:
+        with pytest.raises(ExportError, match=r"must end in \.csv or \.parquet"):
+            export(recording, tmp_path / "run.xlsx")
+        with pytest.raises(ExportError, match="No such file"):
+            export(recording, tmp_path / "nowhere" / "run.csv")
+    assert [path.name for path in tmp_path.iterdir()] == ["run.sqlite"]
