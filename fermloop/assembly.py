@@ -48,6 +48,10 @@ def initial_state(blueprint: Blueprint) -> Array:
 
 
 def build_plant(blueprint: Blueprint) -> Plant:
+    if blueprint.scenario.plant.device:
+        from fermloop.device_assembly import open_device
+
+        return open_device(blueprint)
     scenario, spec, context = blueprint.scenario, blueprint.spec, blueprint.context()
     system = context.require_system().with_parameters(scenario.plant.mismatch)
     faulty = {event.fault.sensor for event in scenario.events if event.fault}

@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from controllers.settings import Context
 from fermloop.scenario.model import build_system
 from fermloop.scenario.schema import Scenario
@@ -29,14 +31,22 @@ class Blueprint:
     def system(self) -> System | None:
         """The model at its nominal parameters."""
         plant = self.scenario.plant
+        if plant.model is None:
+            return None
         return build_system(plant.model, plant.options, plant.parameters, self.files)
 
     def context(self, every: int = 1) -> Context:
         spec, system = self.spec, self.system
-        outputs = {n: Variable(0.0, o.unit, o.description) for n, o in spec.outputs.items()}
+        modelled = {} if system is None else system.outputs.variables
+        # A device may measure less than its model gives, and more.
+        outputs = {
+            name: modelled.get(name)
+            or Variable(0.0 if o.size is None else np.zeros(o.size), o.unit, o.description)
+            for name, o in spec.outputs.items()
+        }
         return Context(
             period=spec.period * every,
-            outputs=outputs if system is None else system.outputs.variables,
+            outputs=outputs,
             limits={name: channel.limits for name, channel in spec.channels.items()},
             inputs={name: channel.initial for name, channel in spec.inputs.items()},
             setpoints={n.removesuffix(SETPOINT): c.initial for n, c in spec.setpoints.items()},

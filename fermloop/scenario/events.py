@@ -67,6 +67,9 @@ class Events:
             if name not in self.scenario.inputs:
                 why = unknown("input", name, self.scenario.inputs)
                 raise SettingError(f"inputs.{name}", f"{why} (list it under [inputs])")
+        for name in ("parameters", "pause"):
+            if getattr(event, name) and not self.spec.simulator:
+                raise SettingError(name, "is for the simulator; it cannot act on a device")
         if event.setpoints:
             yield {"type": "set", "values": event.setpoints}
         if event.inputs:

@@ -46,6 +46,8 @@ def fault_action(
     if len(parts) != 1:
         raise SettingError("", f"name one of {', '.join(KINDS)}")
     part = parts[0]
+    if part in ("sensor", "actuator") and not spec.simulator:
+        raise SettingError(part, "only the simulator's can be given a fault, not a device's")
     signals: dict[str, Collection[str]] = {"sensor": spec.outputs, "actuator": spec.inputs}
     targets = signals.get(part, controllers)
     if given[part] not in targets:

@@ -15,6 +15,8 @@ from fermloop.catalogue import anchor
 from fermloop.scenario import signals
 from fermloop.scenario.blueprint import Blueprint
 from fermloop.scenario.controllers import check_roles, controller_spec, prepared
+from fermloop.scenario.device_checks import check_arming, check_device
+from fermloop.scenario.device_map import device_variables
 from fermloop.scenario.events import Events
 from fermloop.scenario.model import build_system, try_once, under
 from fermloop.scenario.network import check_network, remote_names
@@ -24,7 +26,7 @@ from fermloop.scenario.schema import Scenario
 from fermloop.scenario.source import Source, read_scenario
 from fermloop.scenario.units import SECONDS, time_context
 from plant_sim.system import System
-from runtime.contracts import unknown
+from runtime.contracts import Variable, unknown
 from runtime.spec import PLANT, EventSpec, RunSpec
 
 SHORTEST_WALL_PERIOD = 1e-4
@@ -43,25 +45,36 @@ def load_blueprint(
     prepare: bool = True,
     arm: bool = False,
 ) -> Blueprint:
-    """Raises ScenarioError. Without `prepare`, controllers that plan ahead do not."""
+    """Raises ScenarioError. Without `prepare`, controllers that plan ahead do not.
+
+    Without `arm`, a run on a device writes nothing to it.
+    """
     source = scenario if isinstance(scenario, Source) else read_scenario(scenario)
     source = source.with_overrides(overrides or {})
     problems = Problems(source.name)
     system = _load_model(source, problems)
-    checked = _validate(source, system.model.time_unit if system else "h", problems)
-    if system is None or checked is None:
+    unit = system.model.time_unit if system else _own_time_unit(source)
+    checked = _validate(source, unit, problems)
+    if checked is None or not _has_plant(checked, system, problems):
         raise problems.error()
 
-    spec = _run_spec(checked, system, in_process, problems)
+    spec = _run_spec(checked, system, unit, in_process, problems)
+    spec = replace(spec, armed=arm or spec.simulator)
     blueprint = Blueprint(source.name, checked, spec, source.files)
     blueprint.system = _check_plant(checked, system, spec, problems)
     if any(key.startswith("plant.initial") for key, _ in problems.found):
         blueprint.scenario = checked.model_copy(
             update={"plant": checked.plant.model_copy(update={"initial": {}})}
         )
+    check_device(blueprint, source.folder, problems)
+    if arm:
+        check_arming(blueprint, problems)
     _add_controllers(blueprint, source, problems)
     events = Events(blueprint, source.folder, problems).specs()
     profiles = profile_specs(blueprint, source.folder, problems)
+    for profile in profiles:
+        if profile.parameter and not spec.simulator:
+            problems.add("profiles", f"{profile.name} is a parameter; it cannot act on a device")
     check_network(blueprint, source.folder, problems)
     problems.raise_any()
 
@@ -88,6 +101,35 @@ def _load_model(source: Source, problems: Problems) -> System | None:
     return None
 
 
+def _own_time_unit(source: Source) -> str:
+    run = source.data.get("run")
+    unit = run.get("time_unit") if isinstance(run, dict) else None
+    return unit if isinstance(unit, str) and unit in SECONDS else "h"
+
+
+def _has_plant(scenario: Scenario, system: System | None, problems: Problems) -> bool:
+    """Whether the plant is sound enough for the rest of the scenario to be checked against it."""
+    plant, at_fault = scenario.plant, [key for key, _ in problems.found]
+    if any(
+        key.startswith(("plant.type", "plant.model", f"plant.{plant.type}")) for key in at_fault
+    ):
+        return False
+    if (plant.opcua or plant.modbus) and "type" not in plant.model_fields_set:
+        device = "opcua" if plant.opcua else "modbus"
+        problems.add("plant.type", f'is missing; add "{device}", or "simulator" to simulate it')
+    elif plant.type != "simulator" and plant.device is None:
+        problems.add(f"plant.{plant.type}", "is missing; add this table, to describe the device")
+    elif plant.model is not None:
+        return system is not None
+    elif plant.device is None:
+        problems.add("plant.model", "is missing; add it, or name a device in plant.type")
+    elif scenario.run.time_unit is not None:
+        return True
+    elif "run.time_unit" not in at_fault:
+        problems.add("run.time_unit", 'is missing; with no model, add "s", "min", "h" or "d"')
+    return False
+
+
 def _validate(source: Source, unit: str, problems: Problems) -> Scenario | None:
     data = copy.deepcopy(source.data)
     for report in (problems, Problems(""), Problems("")):
@@ -108,22 +150,29 @@ def _validate(source: Source, unit: str, problems: Problems) -> Scenario | None:
     return None
 
 
-def _run_spec(scenario: Scenario, system: System, in_process: bool, problems: Problems) -> RunSpec:
-    run, supervisor, unit = scenario.run, scenario.supervisor, system.model.time_unit
+def _run_spec(
+    scenario: Scenario, system: System | None, unit: str, in_process: bool, problems: Problems
+) -> RunSpec:
+    run, supervisor, device = scenario.run, scenario.supervisor, scenario.plant.device
     if run.time_unit and SECONDS[run.time_unit] != SECONDS[unit]:
         problems.add("run.time_unit", f"the model's is {unit!r}; remove this key")
     if (run.duration or 0) / run.period > MAX_TICKS:
         problems.add("run.duration", f"is more than {MAX_TICKS:.0e} periods")
         problems.raise_any()
-    speed = run.speed or (1.0 if run.duration is None else "max")
+    speed = run.speed or (1.0 if run.duration is None or device else "max")
+    if device and in_process:
+        problems.add("plant.type", "a device keeps its own time, so it cannot be run in-process")
+    elif device and speed == "max":
+        problems.add("run.speed", "a device keeps its own time, so it cannot be run in lockstep")
     wall = None if speed == "max" else run.period * SECONDS[unit] / speed
     period_sound = all(key != "run.period" for key, _ in problems.found)
     if wall is not None and wall < SHORTEST_WALL_PERIOD and not in_process and period_sound:
         problems.add("run.speed", f'leaves {wall:.2g} s for each tick; lower it, or use "max"')
     slowest = max(supervisor.every.values(), default=1)
     patience = run.timeout if wall is None else max(5.0, 20 * wall * slowest)
-    outputs = signals.output_specs(scenario, system.outputs.variables, problems)
-    channels = signals.input_specs(scenario, system.inputs.variables, problems)
+    measured, driven = _variables(scenario, system, problems)
+    outputs = signals.output_specs(scenario, measured, problems)
+    channels = signals.input_specs(scenario, driven, problems)
     spec = RunSpec(
         period=run.period,
         duration=run.duration,
@@ -141,6 +190,7 @@ def _run_spec(scenario: Scenario, system: System, in_process: bool, problems: Pr
         max_restarts=supervisor.max_restarts,
         active=tuple(supervisor.active),
         fallback=tuple(supervisor.fallback),
+        simulator=device is None,
         remote_plant=PLANT in remote_names(scenario.network),
         outputs=outputs,
         channels=channels | signals.setpoint_specs(scenario, outputs, problems),
@@ -152,9 +202,30 @@ def _run_spec(scenario: Scenario, system: System, in_process: bool, problems: Pr
     )
 
 
-def _check_plant(scenario: Scenario, system: System, spec: RunSpec, problems: Problems) -> System:
+def _variables(
+    scenario: Scenario, system: System | None, problems: Problems
+) -> tuple[Mapping[str, Variable], Mapping[str, Variable]]:
+    """The run's outputs and inputs."""
+    if device := scenario.plant.device:
+        before = len(problems.found)
+        variables = device_variables(scenario, device, system, problems)
+        if len(problems.found) > before:
+            raise problems.error()
+        return variables
+    assert system
+    return system.outputs.variables, system.inputs.variables
+
+
+def _check_plant(
+    scenario: Scenario, system: System | None, spec: RunSpec, problems: Problems
+) -> System | None:
     """Returns the system at the scenario's parameters."""
     plant = scenario.plant
+    if system is None:
+        for key in ("options", "parameters", "mismatch", "initial", "steady", "warmup"):
+            if getattr(plant, key):
+                problems.add(f"plant.{key}", "would have no effect without plant.model")
+        return None
     for table in ("mismatch", "parameters"):
         for name, value in getattr(plant, table).items():
             with problems.within("plant"), under(table):

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field
 
 from controllers.settings import Time
+from fermloop.scenario.device_schema import Modbus, Opcua
 from fermloop.scenario.network import Network
 from fermloop.scenario.profiles import Profile
 from fermloop.scenario.table import Table
@@ -36,13 +37,24 @@ class Run(Table):
 
 
 class Plant(Table):
-    model: str = Field(description='A model\'s name, or "file.py:Class" relative to this file.')
+    type: Literal["simulator", "opcua", "modbus"] = Field(
+        "simulator", description="A device is described by the table of the same name."
+    )
+    model: str | None = Field(
+        None, description='A model\'s name, or "file.py:Class". A device can do without.'
+    )
     options: dict[str, Any] = Field({}, description="For the model's constructor, such as a grid.")
     parameters: Numbers = Field({}, description="Known to the plant and to controllers.")
     mismatch: Numbers = Field({}, description="Overrides for the simulated plant alone.")
     initial: Numbers = Field({}, description="States to start from.")
     steady: bool = Field(False, description="Start at the nominal steady state near `initial`.")
     warmup: Span | None = Field(None, description="First run the nominal model for this long.")
+    opcua: Opcua | None = None
+    modbus: Modbus | None = None
+
+    @property
+    def device(self) -> Opcua | Modbus | None:
+        return {"opcua": self.opcua, "modbus": self.modbus}.get(self.type)
 
 
 class Input(Table):

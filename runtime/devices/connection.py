@@ -1,0 +1,160 @@
+"""Keeps a driver connected, and bounds every wait for it."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from runtime.devices.background import Background
+from runtime.devices.driver import Denied, Driver, Point
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+CONNECT_SECONDS = 5.0
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
+DENIED_BACKOFF = 10.0  # quick retries of a login can lock the account
+GRACE = 0.1  # for the loop's own time-out to be heard first
+
+
+class LinkDown(Exception):
+    """The device cannot be reached. The message says where and why."""
+
+
+class Connection:
+    """The link counts as up once the device has answered a read of `probe`.
+
+    A frozen device still accepts TCP connections, and must not cost each tick a time-out.
+    """
+
+    def __init__(self, driver: Driver[Any], probe: Sequence[Point], timeout: float) -> None:
+        self.driver, self.timeout = driver, timeout
+        self.count = 0
+        """How many times the link has come up."""
+        self._probe = probe
+        self._up = self._closed = False
+        self._cause: Exception = TimeoutError()
+        self._retry_at, self._backoff = 0.0, FIRST_BACKOFF
+        self._attempt: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()
+        self._background = Background("device")
+
+    def open(self, seconds: float) -> None:
+        """Try once, and again for this long. Raises LinkDown."""
+
+        async def keep_trying() -> None:
+            end = time.monotonic() + seconds
+            await self._connect()
+            while not self._up and self._retry_at < end and not isinstance(self._cause, Denied):
+                await asyncio.sleep(self._retry_at - time.monotonic())
+                await self._connect()
+
+        with suppress(TimeoutError):
+            self._background.finish(keep_trying(), seconds + CONNECT_SECONDS + 2 * self.timeout)
+        if not self._up:
+            raise self._down()
+
+    def call(self, work: Callable[[], Awaitable[T]], insist: bool = False) -> T:
+        """Within the time-out. Raises LinkDown: at once in a known outage, unless we `insist`."""
+        try:
+            return self._background.finish(self._exchange(work, insist), self.timeout + GRACE)
+        except TimeoutError:
+            raise self._down() from None
+
+    def start(self, work: Callable[[], Awaitable[T]]) -> Future[T]:
+        """Like `call`, without waiting."""
+        return self._background.start(self._exchange(work, False))
+
+    def tend(self) -> None:
+        """Reconnect, if that is due. It does not wait."""
+
+        async def reconnect() -> None:
+            self._reconnect()
+
+        if not self._up:
+            self._background.start(reconnect())
+
+    def close(self) -> None:
+        async def hang_up() -> None:
+            if self._attempt:
+                self._attempt.cancel()
+            await self._hang_up()
+
+        if not self._closed:
+            self._closed = True
+            with suppress(TimeoutError):
+                self._background.finish(hang_up(), self.timeout / 2)
+            self._background.close()
+
+    async def _exchange(self, work: Callable[[], Awaitable[T]], insist: bool) -> T:
+        try:
+            async with asyncio.timeout(self.timeout), self._turn:
+                # Twice, since a device may have closed an idle connection and be well.
+                for _ in range(2):
+                    attempt = self._reconnect(insist)
+                    if attempt and insist:
+                        await asyncio.shield(attempt)
+                    if not self._up:
+                        break
+                    try:
+                        return await work()
+                    except TimeoutError:
+                        raise
+                    except Exception as error:
+                        self._lose(error)
+                        insist = True
+        except TimeoutError as error:
+            self._lose(error)
+            self._reconnect()
+        raise self._down()
+
+    def _reconnect(self, at_once: bool = False) -> asyncio.Task[None] | None:
+        """The attempt that is under way, if any."""
+        if not (self._up or self._attempt) and (at_once or time.monotonic() >= self._retry_at):
+            self._attempt = asyncio.create_task(self._connect())
+        return self._attempt
+
+    async def _connect(self) -> None:
+        try:
+            await self._hang_up()
+            async with asyncio.timeout(max(CONNECT_SECONDS, self.timeout)):
+                await self.driver.connect()
+                await self.driver.read(self._probe)
+        except Exception as error:
+            self._cause = error
+            wait = DENIED_BACKOFF if isinstance(error, Denied) else self._backoff
+            self._retry_at = time.monotonic() + wait
+            self._backoff = min(2 * self._backoff, LONGEST_BACKOFF)
+        else:
+            self._up, self._retry_at, self._backoff = True, 0.0, FIRST_BACKOFF
+            self._cause = TimeoutError()
+            self.count += 1
+            log.info("connected to %s", self.driver.address)
+        finally:
+            self._attempt = None
+
+    async def _hang_up(self) -> None:
+        with suppress(Exception):
+            async with asyncio.timeout(self.timeout / 4):
+                await self.driver.close()
+
+    def _lose(self, error: Exception) -> None:
+        if self._up:
+            self._up, self._cause = False, error
+            log.warning("%s", self._down())
+
+    def _down(self) -> LinkDown:
+        cause = self._cause
+        if isinstance(cause, TimeoutError):
+            why = "it did not answer in time"
+        elif isinstance(cause, OSError) and cause.errno and cause.errno > 0:
+            why = os.strerror(cause.errno)
+        else:
+            why = str(cause) or type(cause).__name__
+        return LinkDown(f"no link to {self.driver.address}: {why}")

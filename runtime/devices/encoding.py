@@ -1,0 +1,64 @@
+"""Between a value in its own unit and the number that a device holds."""
+
+from __future__ import annotations
+
+import math
+import struct
+from dataclasses import dataclass
+
+FORMATS = {
+    "bool": "?",
+    "int8": "b",
+    "uint8": "B",
+    "int16": "h",
+    "uint16": "H",
+    "int32": "i",
+    "uint32": "I",
+    "int64": "q",
+    "uint64": "Q",
+    "float32": "f",
+    "float64": "d",
+}
+# Of one step. A scale typed with few digits must not turn a stopped pump into a creeping one.
+SLACK = 0.05
+
+
+class DoesNotFit(ValueError):
+    """The device has no number for this value."""
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """value = raw × scale + offset"""
+
+    type: str = "float64"
+    scale: float = 1.0
+    offset: float = 0.0
+    invalid: tuple[float, ...] = ()
+    """Raw numbers by which the device says that it has no value."""
+
+    def decode(self, raw: float) -> float:
+        """NaN if the number stands for no value."""
+        value = raw * self.scale + self.offset
+        return value if math.isfinite(value) and raw not in self.invalid else math.nan
+
+    def encode(self, value: float, low: float = -math.inf, high: float = math.inf) -> float:
+        """The nearest raw number whose value lies from `low` to `high`. Raises DoesNotFit."""
+        exact, code = (value - self.offset) / self.scale, ">" + FORMATS[self.type]
+        try:
+            if not math.isfinite(exact):
+                raise OverflowError
+            raw = exact if self.type.startswith("float") else self._whole(exact, low, high)
+            (stored,) = struct.unpack(code, struct.pack(code, raw))
+            if (self.type == "bool" and stored != raw) or stored in self.invalid:
+                raise OverflowError
+        except (OverflowError, struct.error):
+            raise DoesNotFit(f"{value:g} (raw {exact:g}) does not fit {self.type}") from None
+        return stored  # type: ignore[no-any-return]
+
+    def _whole(self, exact: float, low: float, high: float) -> int:
+        slack = SLACK * abs(self.scale)
+        for raw in sorted({math.floor(exact), math.ceil(exact)}, key=lambda n: abs(n - exact)):
+            if low - slack <= raw * self.scale + self.offset <= high + slack:
+                return raw
+        raise DoesNotFit(f"no step of {abs(self.scale):g} lies between {low:g} and {high:g}")
