@@ -11,6 +11,8 @@ from fermloop import _packages
 
 if TYPE_CHECKING:
     from controllers.settings import Context as Context
+    from fermloop import testing as testing
+    from fermloop.api import RunError as RunError
     from fermloop.api import load as load
     from fermloop.api import run as run
     from fermloop.result import Result as Result
@@ -34,6 +36,7 @@ _HOMES = {
     "Result": "fermloop.result",
     "Event": "runtime.records",
     "ScenarioError": "fermloop.scenario.problems",
+    "RunError": "fermloop.api",
     "RecordingError": "runtime.recording.reader",
     "Model": "runtime.contracts",
     "Variable": "runtime.contracts",
@@ -49,10 +52,12 @@ __all__ = list(_HOMES)
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in (*_HOMES, "testing"):
             raise AttributeError(f"module 'fermloop' has no attribute {name!r}")
         _packages.refuse_impostors()
-        return getattr(import_module(_HOMES[name]), name)
+        if name == "testing":
+            return import_module("fermloop.testing")
+        return globals().setdefault(name, getattr(import_module(_HOMES[name]), name))
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__all__, "testing", "__version__"]

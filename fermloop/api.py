@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,32 +11,97 @@ from typing import Any
 from fermloop.result import Result
 from fermloop.run_folder import claim_folder
 from fermloop.running import run_in_process, run_processes
-from fermloop.scenario import load_blueprint
+from fermloop.scenario import Blueprint, ScenarioError, load_blueprint
+from fermloop.scenario.in_code import scenario_in_code
 from runtime.operator_client import Operator
 from runtime.recording.reader import Recording
+from runtime.wire import Message
+
+MAX_CAUSES = 5
+
+
+class RunError(RuntimeError):
+    """A run failed, or ended with inputs safe for want of a controller. `result` has its data."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        result = self.result
+        causes = [
+            f"\n  at {event.time:g} {result.units['time']}: {event.message}"
+            for event in result.events
+            if event.level == "alarm" and event.kind != "end"
+        ]
+        return f"the run {result.state}: {result.reason}{''.join(causes[-MAX_CAUSES:])}"
 
 
 def run(
-    scenario: str | Path,
+    scenario: str | os.PathLike[str] | Mapping[str, Any],
     *,
     overrides: Mapping[str, Any] | None = None,
     in_process: bool = True,
-    out: str | Path | None = None,
+    out: str | os.PathLike[str] | None = None,
+    check: bool = True,
 ) -> Result:
-    """Run a scenario to its end. Raises ScenarioError if it cannot be run."""
-    blueprint = load_blueprint(scenario, overrides, in_process=in_process)
-    if in_process:
-        folder = None if out is None else claim_folder(Path(out), blueprint.name)
-        status, recording = run_in_process(blueprint, folder)
-    else:
-        folder = claim_folder(None if out is None else Path(out), blueprint.name)
-        status, recording = run_processes(blueprint, folder), Recording.open(folder)
+    """Run a scenario to its end.
+
+    Args:
+        scenario: A bundled name, a path, or a dict with a scenario file's keys. In a dict, the
+            model and each controller may be a class or an instance.
+        overrides: Values for dotted keys, such as `{"run.duration": 48}`. None removes a key.
+        in_process: Run here, as fast as it goes. If false, the plant, the supervisor and each
+            controller get a process of their own, and the run keeps to `run.speed`.
+        out: A folder for the recording. Without it, an in-process run writes nothing to disk,
+            and any other gets a new folder under `runs/`.
+        check: If false, a run that went wrong is returned like any other: see `Result.ok`.
+
+    Raises:
+        ScenarioError: The scenario cannot be run.
+        RunError: The run failed, or ended with inputs safe for want of a controller.
+    """
+    try:
+        with scenario_in_code(scenario, overrides, in_process=in_process) as source:
+            blueprint = load_blueprint(source, in_process=in_process)
+            status, recording = _run(blueprint, None if out is None else Path(out))
+    except ScenarioError as error:
+        raise error.with_traceback(None) from None  # the fault is not in our frames
     with recording:
-        return Result(recording, status)
+        # The runtime took the interrupt, to make the plant safe. It must still end the script.
+        if status["reason"].startswith("stopped by a signal") and _has_an_end(blueprint):
+            raise KeyboardInterrupt
+        result = Result(recording, status)
+    if check and not result.ok:
+        raise RunError(result)
+    for name, controller in status["controllers"].items() if check else ():
+        if controller["health"] in ("error", "invalid", "failed", "restarting"):
+            news = f"the controller {name} was not working at the end: {controller['error']}"
+            warnings.warn(news, RuntimeWarning, stacklevel=2)
+    return result
 
 
-def load(run: str | Path) -> Result:
-    """A recorded run, finished or not. Raises RecordingError."""
-    status = Operator(run).status()
-    with Recording.open(run) as recording:
+def _has_an_end(blueprint: Blueprint) -> bool:
+    actions = (action for event in blueprint.spec.events for action in event.actions)
+    return blueprint.spec.duration is not None or any(a["type"] == "stop" for a in actions)
+
+
+def _run(blueprint: Blueprint, out: Path | None) -> tuple[Message, Recording]:
+    if blueprint.spec.mode != "in-process":
+        folder = claim_folder(out, blueprint.name)
+        return run_processes(blueprint, folder), Recording.open(folder)
+    if not _has_an_end(blueprint):
+        why = "is missing, so this run would go on until memory is full; add it, or a stop event"
+        raise ScenarioError(blueprint.name, [("run.duration", why)])
+    return run_in_process(blueprint, out and claim_folder(out, blueprint.name))
+
+
+def load(run: str | os.PathLike[str]) -> Result:
+    """A recorded run, from its folder. It may have failed, or still be going.
+
+    Raises:
+        RecordingError: There is no recording there that this version can read.
+    """
+    status = Operator(Path(run)).status()
+    with Recording.open(Path(run)) as recording:
         return Result(recording, status)

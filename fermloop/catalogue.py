@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,9 @@ from pkgutil import resolve_name
 from typing import Any
 
 from controllers import CONTROLLERS
+from fermloop import objects
+from fermloop._packages import SIBLINGS
+from fermloop.text_files import no_file
 from fermloop.user_code import load_module
 from plant_sim.models import MODELS
 from runtime.contracts import SettingError, unknown
@@ -29,7 +33,16 @@ def bundled_scenarios() -> dict[str, Path]:
 def anchor(reference: str, folder: Path) -> str:
     """The same reference, with its file's path made absolute."""
     file, colon, name = reference.rpartition(":")
-    return f"{(folder / Path(file).expanduser()).resolve()}:{name}" if colon else reference
+    return f"{absolute(file, folder)}:{name}" if colon else reference
+
+
+def absolute(path: str, folder: Path) -> Path:
+    """A path as a scenario gives it. One that cannot exist is left for its reader to refuse."""
+    joined = folder / os.path.expanduser(path)
+    try:
+        return joined.resolve()
+    except (OSError, RuntimeError, ValueError):
+        return joined
 
 
 @dataclass(frozen=True)
@@ -55,16 +68,19 @@ class Catalogue:
         except SettingError:
             raise
         except (Exception, SystemExit) as error:
-            raise SettingError(self.key, f"cannot load {reference}: {describe(error)}") from error
+            why = describe(error) + _name_clash(error, reference)
+            raise SettingError(self.key, f"cannot load {reference}: {why}") from error
         if not (inspect.isclass(found) and callable(getattr(found, self.method, None))):
             raise SettingError(self.key, f"{reference} is not a class with a {self.method} method")
         return found
 
     def _load(self, reference: str, snapshot: dict[str, str]) -> object:
+        if objects.is_reference(reference):
+            return objects.find(self.key, reference)
         file, _, name = reference.rpartition(":")
         if file.endswith(".py"):
-            if file not in snapshot and not Path(file).is_file():
-                raise SettingError(self.key, f"there is no file {file}")
+            if file not in snapshot and not os.path.isfile(file):
+                raise SettingError(self.key, no_file(Path(file)))
             module = load_module(Path(file), snapshot)
             if not hasattr(module, name):
                 classes = [n for n, item in vars(module).items() if hasattr(item, self.method)]
@@ -77,6 +93,16 @@ class Catalogue:
         if reference not in known:
             raise SettingError(self.key, unknown(self.kind, reference, known))
         return resolve_name(known[reference])
+
+
+def _name_clash(error: BaseException, reference: str) -> str:
+    """A user's file that imports its neighbour `controllers.py` gets our package instead."""
+    folder = Path(reference.rpartition(":")[0]).parent
+    for name in SIBLINGS if isinstance(error, ImportError | AttributeError) else ():
+        for theirs in (folder / f"{name}.py", folder / name):
+            if f"'{name}" in str(error) and theirs.exists():
+                return f"; {theirs} has the name of fermloop's own package, so rename it"
+    return ""
 
 
 models = Catalogue("model", "model", "rhs", MODELS, "fermloop.models")

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import difflib
+import os
+import re
 from pathlib import Path
 
 _MARKS = (
@@ -12,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_text(path: Path, max_bytes: int, legacy: str | None = None) -> str:
@@ -25,7 +29,23 @@ def read_text(path: Path, max_bytes: int, legacy: str | None = None) -> str:
         raise ValueError(f"cannot be read: {error.strerror}") from None
     if len(data) > max_bytes:
         raise ValueError(f"is larger than the limit of {max_bytes / 2**20:g} MiB")
-    return _decode(data, legacy).replace("\r\n", "\n").replace("\r", "\n")
+    if data.startswith(_WORKBOOKS):
+        raise ValueError("is a workbook or an archive, not text; save it as text, such as CSV")
+    # Some tools add a second mark, and old ones end a file with Ctrl-Z.
+    text = _decode(data, legacy).lstrip("\ufeff").removesuffix("\x1a")
+    if "\0" in text:
+        raise ValueError("is not text: it holds zero bytes; save it as UTF-8")
+    return re.sub(r"\r{1,2}\n|\r", "\n", text)
+
+
+def no_file(path: Path) -> str:
+    """The message for a file that does not exist, with the nearest one that does."""
+    try:
+        names = [n for n in os.listdir(path.parent) if n.lower().endswith(path.suffix.lower())]
+    except (OSError, ValueError):
+        names = []
+    near = difflib.get_close_matches(path.name, names, n=1, cutoff=0.75)
+    return f"there is no file {path}" + (f"; did you mean {near[0]!r}?" if near else "")
 
 
 def _decode(data: bytes, legacy: str | None) -> str:

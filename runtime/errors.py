@@ -2,31 +2,74 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sysconfig
 import traceback
 from pathlib import Path
+from types import SimpleNamespace
 
-from runtime.contracts import PlantError, SettingError, StepFailed
+from runtime.contracts import PlantError, SettingError, StepFailed, unknown
+
+MAX_TEXT = 500
 
 _ROOT = Path(__file__).resolve().parent.parent
-_NOT_USER_CODE = (
-    "<frozen",
-    *(
-        str(_ROOT / package) + os.sep
-        for package in ("fermloop", "controllers", "plant_sim", "runtime")
-    ),
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-)
+_OURS = tuple(str(_ROOT / p) + os.sep for p in ("fermloop", "controllers", "plant_sim", "runtime"))
+_LIBRARIES = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
+_CONTRACT_METHODS = ("rhs", "measure", "advance", "step")
 
 
 def describe(error: BaseException) -> str:
-    if isinstance(error, StepFailed | PlantError | SettingError):
-        return str(error) or type(error).__name__
     if isinstance(error, SyntaxError):
-        return f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno})"
-    summary = f"{type(error).__name__}: {error}".removesuffix(": ")
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith(_NOT_USER_CODE):
-            return f"{summary} ({frame.filename}, line {frame.lineno}: {frame.line})"
-    return summary
+        place = _place(error.filename, error.lineno, error.text)
+        return f"{type(error).__name__}: {error.msg}{place}"
+    if isinstance(error, StepFailed | PlantError | SettingError):
+        # Raised on purpose, so only what led to it has a line worth showing.
+        summary, place = str(error) or type(error).__name__, _users_line(error.__cause__)
+    else:
+        summary, place = f"{type(error).__name__}: {_text(error)}", _users_line(error)
+    return summary.removesuffix(": ") + ("" if place in summary else place)
+
+
+def _text(error: BaseException) -> str:
+    if isinstance(error, AttributeError) and isinstance(error.obj, SimpleNamespace) and error.name:
+        return unknown("name", error.name, vars(error.obj))
+    try:
+        text = " ".join(str(error).split())
+    except Exception:  # a broken __str__
+        text = ""
+    if text == "'types.SimpleNamespace' object is not subscriptable":
+        return "states, inputs and parameters are attributes, as in x.S, u.D and p.Ks"
+    return text[:MAX_TEXT]
+
+
+def _users_line(error: BaseException | None) -> str:
+    """The deepest one, in this error or else in those that caused it."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        frames = traceback.extract_tb(error.__traceback__)
+        others = [frame for frame in frames if not frame.filename.startswith((*_OURS, "<frozen"))]
+        # Generated and compiled code has frames too, but no text.
+        loose = [f for f in others if f.line and not f.filename.startswith(_LIBRARIES)]
+        # An installed model or controller lies among the libraries.
+        entered = [frame for frame in others if frame.name in _CONTRACT_METHODS]
+        for frame in loose[-1:] or entered[:1]:
+            return _place(frame.filename, frame.lineno, frame.line)
+        error = error.__cause__
+    return ""
+
+
+def _place(file: str | None, number: int | None, line: str | None) -> str:
+    text = (line or "").strip()[:MAX_TEXT]
+    return f" ({file}, line {number}{text and ': '}{text})"
+
+
+class LogFormatter(logging.Formatter):
+    """A user's or a peer's text can neither pass for an entry of the log nor steer a terminal."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return "\n    ".join(
+            "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+            for line in super().format(record).split("\n")
+        )

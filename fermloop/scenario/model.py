@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import inspect
+import json
 import keyword
+import reprlib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,7 +17,7 @@ import numpy as np
 from fermloop.catalogue import models
 from fermloop.scenario.units import SECONDS
 from plant_sim.system import System
-from runtime.contracts import Model, SettingError, Variable, unknown
+from runtime.contracts import Axis, Model, SettingError, Variable, unknown
 from runtime.errors import describe
 from runtime.spec import EXTERNAL, HOLD, INTERLOCK, LAUNCHER, MANUAL, PLANT, SAFE, SUPERVISOR
 
@@ -22,6 +26,9 @@ RESERVED = frozenset(
     | {HOLD, SAFE, MANUAL, INTERLOCK, EXTERNAL}
 )
 MAX_STATES = 10_000
+MAX_OUTPUTS = 20_000  # so that a measurement fits in a message
+
+_EXAMPLE = 'fermloop.Variable(1.0, "g/L")'
 
 
 def require_name(key: str, name: object) -> None:
@@ -45,6 +52,15 @@ def keyword_faults(call: Any, given: Mapping[str, Any]) -> list[SettingError]:
     ]
 
 
+def require_data(settings: Mapping[str, Any]) -> None:
+    """Settings go to other processes and on record as JSON."""
+    for key, value in settings.items():
+        try:
+            json.dumps(value, allow_nan=False)
+        except (TypeError, ValueError):
+            raise SettingError(key, "must be text, finite numbers, lists or tables") from None
+
+
 @contextmanager
 def under(table: str) -> Iterator[None]:
     try:
@@ -63,6 +79,7 @@ def build_system(
     with under("options"):
         if faults := keyword_faults(kind, options):
             raise faults[0]
+        require_data(options)
         try:
             model = kind(**options)
         except SettingError:
@@ -75,42 +92,102 @@ def build_system(
 
 
 def _check_declarations(model: Model) -> None:
-    if model.time_unit not in SECONDS:
-        raise SettingError("model", unknown("time_unit", model.time_unit, ("s", "min", "h", "d")))
+    if not isinstance(model.time_unit, str) or model.time_unit not in SECONDS:
+        units = ("s", "min", "h", "d")
+        raise SettingError("model", unknown("time_unit", str(model.time_unit), units))
     outputs = model.states if model.outputs is None else model.outputs
     tables = {"states": model.states, "inputs": model.inputs, "parameters": model.parameters}
-    for table, variables in {**tables, "outputs": outputs}.items():
-        if not isinstance(variables, Mapping) or not all(
-            isinstance(v, Variable)
-            and np.asarray(v.default).dtype.kind in "iuf"
-            and np.ndim(v.default) < 2
-            for v in variables.values()
-        ):
-            example = '{"S": fermloop.Variable(1.0, "g/L")}'
-            raise SettingError("model", f"its {table} must be a dict such as {example}")
+    faults = []
+    for table, variables in {**tables, "outputs": model.outputs or {}}.items():
+        if not isinstance(variables, Mapping):
+            raise SettingError("model", f'its {table} must be a dict such as {{"S": {_EXAMPLE}}}')
+        for name, variable in variables.items():
+            if fault := _variable_fault(name, variable):
+                faults.append(f"{table}[{name!r}] {fault}")
+    if faults:
+        raise SettingError("model", "; ".join(faults[:10]))
     for name in (*model.inputs, *outputs):
         require_name("model", name)
     if shared := set(model.inputs) & set(outputs):
         raise SettingError("model", f"{', '.join(sorted(shared))} is both an input and an output")
     if vectors := [name for name, variable in model.inputs.items() if variable.size is not None]:
         raise SettingError("model", f"the input {vectors[0]} must be a scalar")
-    if not 0 < sum(variable.size or 1 for variable in model.states.values()) <= MAX_STATES:
-        raise SettingError("model", f"a model has from 1 to {MAX_STATES:,} states")
+    for table, variables, most in (
+        ("states", model.states, MAX_STATES),
+        ("outputs", outputs, MAX_OUTPUTS),
+    ):
+        if not 0 < (size := sum(v.size or 1 for v in variables.values())) <= most:
+            raise SettingError("model", f"it has {size:,} {table}; it may have from 1 to {most:,}")
+
+
+def _variable_fault(name: object, variable: object) -> str | None:
+    if not (isinstance(name, str) and name.isidentifier()):
+        return "needs a name of letters, digits and _"
+    if (read_as := unicodedata.normalize("NFKC", name)) != name:
+        return f"is a name that Python reads as {read_as!a}; spell it out, as in mu"
+    if not isinstance(variable, Variable):
+        return f"must be a Variable, such as {_EXAMPLE}"
+    try:
+        default = np.asarray(variable.default)
+    except ValueError:
+        default = np.empty(0)
+    if default.dtype.kind not in "iuf" or default.ndim > 1 or not default.size:
+        return f"needs a number or a list of numbers first, as in {_EXAMPLE}"
+    if np.isnan(default).any():
+        return "has NaN for its default"
+    if not (isinstance(variable.unit, str) and isinstance(variable.description, str)):
+        return f"needs text for its unit and description, as in {_EXAMPLE}"
+    axis = variable.axis
+    if axis is not None and not (isinstance(axis, Axis) and np.size(axis.points) == variable.size):
+        return "needs an Axis with a point for each of its entries"
+    return None
 
 
 def try_once(system: System, initial: Mapping[str, Any], inputs: Mapping[str, float]) -> None:
     """Catch slips in the model's code now. Failures of arithmetic are for the run to report."""
     with under("initial"):
-        x = system.states.pack(system.states.defaults(initial))
-    u = system.inputs.pack(inputs)
-    for method, call, layout in (("rhs", system.f, "states"), ("measure", system.h, "outputs")):
+        x = SimpleNamespace(**system.states.defaults(initial))
+    u = SimpleNamespace(**system.inputs.unpack(system.inputs.pack(inputs)))
+    model, states, outputs = system.model, system.states.variables, system.outputs.variables
+    if type(model).rhs is Model.rhs:
+        raise SettingError("model", "it needs a method rhs(self, x, u, p)")
+    methods = [("rhs", "state", states, list(states))]
+    if model.outputs is not None or type(model).measure is not Model.measure:
+        methods.append(("measure", "output", outputs, [n for n in outputs if n not in states]))
+    for method, kind, known, needed in methods:
         try:
             with np.errstate(all="ignore"):
-                call(x, u)
+                answer = getattr(model, method)(x, u, system.p)
         except ArithmeticError:
-            pass
+            continue
         except Exception as error:
-            names = ", ".join(getattr(system, layout).names)
-            why = describe(error)
-            hint = "" if ", line " in why else f"; it must return a dict that gives each of {names}"
-            raise SettingError("model", f"{method} failed: {why}{hint}") from error
+            raise SettingError("model", f"{method} failed: {describe(error)}") from error
+        if fault := _answer_fault(answer, kind, known, needed):
+            raise SettingError("model", f"{method} {fault}{_whereabouts(getattr(model, method))}")
+
+
+def _answer_fault(
+    answer: object, kind: str, known: Mapping[str, Variable], needed: list[str]
+) -> str | None:
+    if not isinstance(answer, Mapping):
+        given = "nothing" if answer is None else f"a {type(answer).__name__}"
+        return f"returns {given}; it must return a dict that gives each of {', '.join(needed)}"
+    for name, value in answer.items():
+        if name not in known:
+            return f"returns an {unknown(kind, str(name), known)}"
+        size = known[name].size
+        try:
+            np.empty(size or 1)[slice(None) if size else 0] = value
+            sound = np.asarray(value).dtype.kind in "biuf"
+        except (TypeError, ValueError):
+            sound = False
+        if not sound:
+            wanted = f"{size} real numbers" if size else "one real number"
+            return f"must give {wanted} for {name}, not {reprlib.repr(value)}"
+    missing = [name for name in needed if name not in answer]
+    return f"gives no value for {', '.join(missing)}" if missing else None
+
+
+def _whereabouts(method: Any) -> str:
+    code = getattr(method, "__code__", None)
+    return f" ({code.co_filename}, line {code.co_firstlineno})" if code else ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import reprlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, get_args
@@ -13,6 +14,12 @@ from runtime.contracts import SettingError, unknown
 
 Location = tuple[int | str, ...]
 MAX_SHOWN = 30
+MAX_FOUND = 1000
+
+_MISSING = "is missing; add it"
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 60
+_SUGGESTION = re.compile(r"unknown [\w ]+ '([^']*)'; did you mean '([^']*)'\?")
 
 
 class ScenarioError(ValueError):
@@ -25,7 +32,17 @@ class ScenarioError(ValueError):
     def __str__(self) -> str:
         lines = [": ".join(filter(None, (self.source, *each))) for each in self.problems]
         more = [f"and {len(lines) - MAX_SHOWN} more"] if len(lines) > MAX_SHOWN else []
-        return "\n".join(lines[:MAX_SHOWN] + more)
+        # A key may hold any character: none may start a line of its own, or steer a terminal.
+        return "\n".join(
+            "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+            for line in lines[:MAX_SHOWN] + more
+        )
+
+
+def misspelling(message: str) -> tuple[str, str] | None:
+    """The name given and the one meant, if the message suggests one."""
+    found = _SUGGESTION.match(message)
+    return (found[1], found[2]) if found else None
 
 
 def dotted(*parts: int | str) -> str:
@@ -40,7 +57,7 @@ class Problems:
         self.found: list[tuple[str, str]] = []
 
     def add(self, key: str, message: str) -> None:
-        if (key, message) not in self.found:
+        if len(self.found) < MAX_FOUND and (key, message) not in self.found:
             self.found.append((key, message))
 
     @contextmanager
@@ -56,19 +73,24 @@ class Problems:
     ) -> list[Location]:
         """Put pydantic's findings in plain words. Returns where in `data` each lies."""
         by_place: dict[Location, list[Any]] = {}
-        for found in error.errors():
+        for found in error.errors()[:MAX_FOUND]:
             place = _place(found["loc"], data, found["type"] == "missing")
             by_place.setdefault(place, []).append(found)
+        outer = {place[:length] for place in by_place for length in range(len(place))}
         for place, findings in by_place.items():
             # Of a union's forms, the one that got further into the data was meant.
-            if not any(
-                len(other) > len(place) and other[: len(place)] == place for other in by_place
-            ):
+            if place not in outer:
                 self.add(dotted(table, *place), _wording(findings, place, schema))
         return list(by_place)
 
     def error(self) -> ScenarioError:
-        return ScenarioError(self.source, self.found)
+        # A key that is only misspelt is not missing as well.
+        meant = {
+            (key.removesuffix(slip[0]) + slip[1], _MISSING)
+            for key, message in self.found
+            if (slip := misspelling(message))
+        }
+        return ScenarioError(self.source, [each for each in self.found if each not in meant])
 
     def raise_any(self) -> None:
         if self.found:
@@ -108,13 +130,14 @@ def _wording(findings: list[Any], place: Location, schema: type[BaseModel]) -> s
     if "extra_forbidden" in kinds:
         return unknown("key", str(place[-1]), _keys_beside(place, schema))
     if "missing" in kinds:
-        return "is missing; add it"
+        return _MISSING
     if "value_error" in kinds:
         return str(kinds["value_error"]["ctx"]["error"])
     wants = " or ".join(dict.fromkeys(_plain(found["msg"]) for found in findings))
-    given = repr(findings[0]["input"])
+    given = _SHORT.repr(findings[0]["input"])
     wants = wants.replace(" or must be ", " or ")
-    return f"{wants}, not {given if len(given) <= 60 else given[:57] + '...'}"
+    quoted = "number" in wants and re.fullmatch(r"'[-+]?\d+(\.\d+)?'", given)
+    return f"{wants}, not {given}" + ("; remove the quotes" if quoted else "")
 
 
 def _plain(message: str) -> str:

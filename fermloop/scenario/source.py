@@ -2,21 +2,41 @@
 
 from __future__ import annotations
 
-import copy
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fermloop.catalogue import bundled_scenarios
-from fermloop.scenario.problems import ScenarioError
-from fermloop.text_files import read_text
+from fermloop.scenario.problems import Problems, ScenarioError
+from fermloop.text_files import no_file, read_text
 from runtime.contracts import unknown
 
 MAX_SCENARIO_BYTES = 2**20
 MAX_NESTING = 16
+
+_TOO_DEEP = f"is nested more than {MAX_NESTING} deep"
+# The parser's time and memory grow with the square of a dotted key's length.
+_ENDLESS_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}"""
+)
+_SLIPS = {
+    "[“”‘’„]": "use straight quotes",
+    "[\u00a0\u200b\u202f\u3000\ufeff]": "it has an invisible character; type its spaces again",
+    r"=\s*[−–]": "use a plain minus sign",
+    r"=\s*[-+]?\d+,\d": "use a decimal point",
+    r"=\s*[-+]?\.\d|=\s*[-+]?\d+\.(?!\d)": "a decimal point needs a digit on each side",
+    r"=\s*[\d.]+ *(?:ms|s|min|h|d|wk)\b": 'put a time with a unit in quotes, as in "6 min"',
+    r'"[^"]*\\': "write a path with forward slashes",
+    r"=\s*(?:True|False|TRUE|FALSE)\b": "write true or false in lower case",
+    r"=\s*(?!true|false|inf|nan)[A-Za-z_]": "put text in quotes",
+}
 
 
 @dataclass
@@ -30,44 +50,84 @@ class Source:
     """The text that `data` came from, by absolute path."""
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> Source:
-        data = copy.deepcopy(self.data)
+        """A copy. In it, numpy's values, tuples, paths and spans of time are as TOML has them."""
+        problems = Problems(self.name)
+        try:
+            data = _as_toml(self.data)
+        except ValueError as error:
+            raise ScenarioError(self.name, [("", str(error))]) from None
         for key, value in overrides.items():
             try:
-                put(data, key, copy.deepcopy(value))
+                put(data, str(key), _as_toml(value))
             except ValueError as error:
-                raise ScenarioError(self.name, [(key, str(error))]) from None
+                problems.add(str(key), str(error))
         if _too_deep(data):
-            raise ScenarioError(self.name, [("", f"is nested more than {MAX_NESTING} deep")])
+            problems.add("", _TOO_DEEP)
+        problems.raise_any()
         return Source(self.name, data, self.folder, dict(self.files))
 
 
+def _as_toml(value: Any, depth: int = 0) -> Any:
+    if depth > MAX_NESTING:
+        raise ValueError(_TOO_DEEP)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _as_toml(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml(item, depth + 1) for item in value]
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds()} s"
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def read_scenario(scenario: str | Path) -> Source:
-    """A bundled scenario by its name, or a file."""
+    """A bundled scenario by its name, a file, or a folder that has a scenario.toml."""
     bundled = bundled_scenarios()
     if isinstance(scenario, str) and scenario in bundled:
-        return read_toml(bundled[scenario], scenario)
-    path = Path(scenario)
-    if path.is_dir() and (path / "scenario.toml").is_file():
-        return read_toml(path / "scenario.toml")
-    if not (path.suffix or path.exists() or len(path.parts) > 1):
-        raise ScenarioError("", [("", unknown("scenario", str(scenario), bundled))])
-    return read_toml(path)
+        # It names no files of its own, so any path comes from an override that the user typed.
+        return replace(read_toml(bundled[scenario], scenario), folder=Path.cwd())
+    path = Path(os.path.expanduser(scenario))
+    if os.path.isdir(path):
+        path /= "scenario.toml"
+    if os.path.exists(path):
+        return read_toml(path)
+    named = not (path.suffix or len(path.parts) > 1)
+    why = unknown("scenario", str(scenario), bundled) if named else no_file(path)
+    raise ScenarioError("", [("", why)])
 
 
 def read_toml(path: Path, name: str | None = None) -> Source:
     name = name or str(path)
     try:
         text = read_text(path, MAX_SCENARIO_BYTES)
-        data = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise ScenarioError(name, [("", f"is not valid TOML: {error}")]) from None
+        data = _parse(text)
     except ValueError as error:
         raise ScenarioError(name, [("", str(error))]) from None
+    return Source(name, data, path.resolve().parent, {str(path.resolve()): text})
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        data = None if _ENDLESS_KEY.search(text) else tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"is not valid TOML: {error}{_slip(text, str(error))}") from None
+    except ValueError:
+        raise ValueError("has a number with too many digits") from None
     except RecursionError:
         data = None
     if data is None or _too_deep(data):
-        raise ScenarioError(name, [("", f"is nested more than {MAX_NESTING} deep")])
-    return Source(name, data, path.resolve().parent, {str(path.resolve()): text})
+        raise ValueError(_TOO_DEEP)
+    return data
+
+
+def _slip(text: str, complaint: str) -> str:
+    """The line that the parser stopped at, and the usual cause."""
+    found = re.search(r"at line (\d+)", complaint)
+    line = text.split("\n")[int(found[1]) - 1 if found else -1].strip(" \t")[:100]
+    code = line.partition(" #")[0]
+    fix = next((f"; {fix}" for slip, fix in _SLIPS.items() if re.search(slip, code)), "")
+    return f": {line}{fix}" if line else ""
 
 
 def _too_deep(data: object, depth: int = 0) -> bool:
