@@ -1,7 +1,6 @@
 """`fermloop dashboard`."""
 
 import os
-import threading
 from contextlib import suppress
 from typing import Annotated
 
@@ -30,10 +29,10 @@ def dashboard(
     token = new_token()
 
     def announce(port: int) -> None:
-        print(f"dashboard: {address(port, token)}", flush=True)
+        print(f"Dashboard: {address(port, token)}", flush=True)
 
     try:
         with suppress(KeyboardInterrupt):
-            serve(run, token, port, announce, threading.Event())
+            serve(run, token, port, announce)
     except OSError as error:
         fail(f"--port: cannot listen on {port}: {os.strerror(error.errno or 0)}")

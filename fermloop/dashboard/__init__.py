@@ -12,7 +12,7 @@ from pathlib import Path
 
 HOST = "127.0.0.1"
 START_SECONDS = 60.0
-FAREWELL_SECONDS = 4.0  # for which an open page may fetch the run's last moments
+FAREWELL_SECONDS = 10.0  # at the most, for an open page to fetch the run's last moments
 
 
 def new_token() -> str:

@@ -6,7 +6,6 @@ import asyncio
 import contextlib
 import hmac
 import json
-import math
 import os
 import re
 import socket
@@ -41,7 +40,6 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-ABSENT_SECONDS = 3.0  # a page that has not asked for so long is taken to be closed
 NICENESS = 10
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -56,14 +54,15 @@ def _json(body: str) -> web.Response:
 
 
 class Dashboard:
-    def __init__(self, folder: Path, token: str) -> None:
-        self.folder, self.token = folder, token
+    def __init__(self, folder: Path, token: str, outlasts_run: bool) -> None:
+        self.folder, self.token, self.outlasts_run = folder, token, outlasts_run
         self._view: View | None = None
         self._files = {
             "plotly.js": page.plotly_script(),
             **{f.name: f for folder in (page.STATIC, STATIC) for f in folder.glob("*.[cj]s*")},
         }
-        self._asked = -math.inf
+        self._pages: dict[str, float] = {}
+        """When each open page last asked for the status."""
         self.app = web.Application(middlewares=[self._guard], client_max_size=2**17)
         self.app.add_routes(
             [
@@ -72,6 +71,7 @@ class Dashboard:
                 web.get("/api/status", self._status),
                 web.get("/api/plots", self._plots),
                 web.get("/api/metrics", self._metrics),
+                web.post("/api/farewell", self._farewell),
                 web.post("/api/request", self._request),
             ]
         )
@@ -86,8 +86,10 @@ class Dashboard:
 
     @property
     def watched(self) -> bool:
-        """A page stops asking once it has all of a run that has ended."""
-        return time.monotonic() - self._asked < ABSENT_SECONDS
+        """A page says farewell when it is closed, or has all of a run that has ended."""
+        recently = time.monotonic() - FAREWELL_SECONDS
+        self._pages = {name: asked for name, asked in self._pages.items() if asked > recently}
+        return bool(self._pages)
 
     def close(self) -> None:
         if self._view:
@@ -143,8 +145,13 @@ class Dashboard:
         return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
 
     async def _status(self, request: web.Request) -> web.Response:
-        self._asked = -math.inf if "farewell" in request.query else time.monotonic()
+        if name := request.query.get("page"):
+            self._pages[name] = time.monotonic()
         return _json(await asyncio.to_thread(self.view.status))
+
+    async def _farewell(self, request: web.Request) -> web.Response:
+        self._pages.pop(request.query.get("page", ""), None)
+        return web.json_response({"closing": not self.outlasts_run})
 
     async def _plots(self, request: web.Request) -> web.Response:
         start, stop = (request.query.get(name) for name in ("start", "stop"))
@@ -183,18 +190,22 @@ class _NotYet(Exception):
 
 
 def serve(
-    folder: Path, token: str, port: int, announce: Callable[[int], None], stop: threading.Event
+    folder: Path,
+    token: str,
+    port: int,
+    announce: Callable[[int], None],
+    stop: threading.Event | None = None,
 ) -> None:
-    """Until `stop` is set. `announce` gets the port once it listens. Raises OSError."""
+    """Until `stop` is set, or for good. `announce` gets the port. Raises OSError."""
 
     async def attend(listener: socket.socket) -> None:
-        dashboard = Dashboard(folder, token)
+        dashboard = Dashboard(folder, token, outlasts_run=stop is None)
         runner = web.AppRunner(dashboard.app, access_log=None, shutdown_timeout=0.5)
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
             announce(listener.getsockname()[1])
-            while not stop.is_set():
+            while not (stop and stop.is_set()):
                 await asyncio.sleep(0.05)
             end = time.monotonic() + FAREWELL_SECONDS
             while dashboard.watched and time.monotonic() < end:

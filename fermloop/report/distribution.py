@@ -69,7 +69,7 @@ def snapshots(runs: Sequence[History]) -> Iterator[Plot]:
         wanted = np.linspace(valid[0], valid[-1], SNAPSHOTS) if len(runs) == 1 else valid[-1:]
         ticks = np.unique(valid[np.searchsorted(valid, wanted.round())])
         figure = plots.chart([], title, label(name, output.unit))
-        figure["layout"] |= {"showlegend": True}
+        figure["layout"] |= {"showlegend": True, "legend": {"x": 1.01, "y": 1}}
         heading = f"{name} at moments of the run" if len(runs) == 1 else f"{name} at the end"
         plot = found.setdefault(
             (name, output.unit, title), Plot(heading, figure, output.description)

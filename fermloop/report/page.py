@@ -19,6 +19,7 @@ from fermloop.export import ExportError
 from fermloop.report.plots import DARK, Figure, in_style
 
 STATIC = Path(__file__).with_name("static")
+LONG_TABLE = 50  # rows, beyond which it scrolls by itself
 POLICY = (
     "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src data: blob:; base-uri 'none'"
 )
@@ -62,6 +63,7 @@ def quantity(value: float | None, unit: str = "", style: str = "") -> Cell:
     if value is None or math.isnan(value):
         return Cell("–", "number")
     digits = f"{value:,}" if isinstance(value, int) else f"{value:.5g}"
+    unit = f"× {unit}" if unit.startswith("1e") else unit  # "2 1e6/L" reads badly
     return Cell(f"{digits} {unit}".rstrip(), f"number {style}".rstrip())
 
 
@@ -159,7 +161,8 @@ def _card(block: Block) -> str:
     if isinstance(block, Plot):
         body = f'<div class="plot" {named}></div>'
     else:
-        body = f'<div class="scroll" tabindex="0" {named}>{table(block)}</div>'
+        scroll = "scroll long" if len(block.rows) > LONG_TABLE else "scroll"
+        body = f'<div class="{scroll}" tabindex="0" {named}>{table(block)}</div>'
         if block.folded:
             return f'<details class="{style}"><summary>{heading}</summary>{body}</details>'
     return f'<section class="{style}"><header>{heading}</header>{body}</section>'

@@ -59,7 +59,7 @@ def phase_plane(runs: Sequence[History]) -> Iterator[Plot]:
     traces = [trace for run in runs for trace in _path(runs, run, *pair)]
     across, up = (label(name, outputs[name].unit) for name in pair)
     figure = plots.chart(traces, across, up)
-    true = ", as simulated, without the sensors' errors" * all(run.spec.simulator for run in runs)
+    true = ", as simulated" * all(run.spec.simulator for run in runs)
     yield Plot("Phase plane", figure, f"{pair[1]} against {pair[0]}{true}")
 
 

@@ -39,7 +39,7 @@ DARK = {
 """What a page draws in place of each colour when it is dark."""
 
 FONT = "-apple-system, BlinkMacSystemFont, Segoe UI, Roboto, Liberation Sans, Arial, sans-serif"
-NO_UNIT = "–"
+NO_UNIT = "no unit"
 HEADER, FOOTER, LEGEND_ROW = 30, 24, 19  # pixels
 
 
@@ -88,13 +88,13 @@ def marks(name: str, x: Iterable[Any], y: Iterable[Any], color: str, **style: An
 
 def _named_once(traces: Sequence[Trace], group: str) -> list[Trace]:
     """Traces of one name share an entry in the legend, and are hidden together."""
-    named, found = set(), []
+    named, found = {""}, []
     for trace in traces:
-        listed = trace.get("showlegend", True) and trace["name"] not in named
-        named |= {trace["name"]} if listed else set()
-        key = f"g{zlib.crc32((group + trace['name']).encode())}"
-        grouped = {} if trace["type"] == "heatmap" else {"legendgroup": key}
-        found.append(trace | {"showlegend": listed} | grouped)
+        name = trace.get("name", "")
+        listed = trace.get("showlegend", True) and name not in named
+        named |= {name} if listed else set()
+        key = {"legendgroup": f"g{zlib.crc32((group + name).encode())}"}
+        found.append(key | trace | {"showlegend": listed})
     return found
 
 
@@ -106,6 +106,7 @@ def axis(title: str = "", **more: Any) -> dict[str, Any]:
         "linecolor": FAINT,
         "zeroline": False,
         "automargin": True,
+        "ticks": "",
         "exponentformat": "e",
         "hoverformat": ".6~g",
     } | more
@@ -180,7 +181,7 @@ def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()
     footer = FOOTER if x == "time" else FOOTER + 16
     total = max(sum(heights) + (HEADER + footer) * len(panels) - footer, 1)
     layout: dict[str, Any] = _layout(total + 52) | {
-        "margin": {"l": 68, "r": 128, "t": 4, "b": 48},
+        "margin": _margins(panels),
         "hovermode": "x unified",
         "barmode": "overlay",
         "showlegend": True,
@@ -219,7 +220,7 @@ def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()
         layout["shapes"] += [shape | place for shape in panel.shapes]
         for trace in panel.traces:
             # A live figure gains traces; what the user has hidden is remembered by uid.
-            key = f"{panel.title}/{trace['name']}"
+            key = f"{panel.title}/{trace.get('name')}"
             seen[key] += 1
             uid = f"t{zlib.crc32(key.encode())}n{seen[key]}"
             data.append(trace | {"xaxis": f"x{n}", "yaxis": f"y{n}", "legend": f"legend{n}"})
@@ -228,6 +229,17 @@ def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()
                 bar = {"x": 1.01, "y": low, "yanchor": "bottom", "len": high - low}
                 data[-1]["colorbar"] = trace["colorbar"] | bar
     return {"data": data, "layout": layout}
+
+
+def _margins(panels: Sequence[Panel]) -> dict[str, Any]:
+    """Reckoned here, as plotly would draw the whole figure several times over to find them."""
+
+    def width(labels: Iterable[str]) -> int:
+        return min(round(6.4 * max((len(html.unescape(each)) for each in labels), default=0)), 260)
+
+    lanes = width(lane for panel in panels for lane in panel.axis.get("ticktext", ()))
+    keys = width(t["name"] for panel in panels for t in panel.traces if t["showlegend"])
+    return {"l": max(lanes + 8, 78), "r": max(keys + 56, 110), "t": 4, "b": 48, "autoexpand": False}
 
 
 def _heading(panel: Panel, y: float) -> dict[str, Any]:

@@ -21,6 +21,9 @@ COUNTS = {
     "overruns": "overrun ticks",
     "interventions": "interventions",
 }
+# A report is passed around, and these say where equipment is and how to get into it.
+PRIVATE = {"network", "opcua", "modbus", "host", "user", "password_env", "password_file"}
+PRIVATE |= {"certificate", "private_key", "trust"}
 LONGEST_SETTING = 200  # characters: a profile may hold thousands of points
 
 
@@ -109,19 +112,13 @@ def settings(recording: Recording) -> dict[str, str]:
         if isinstance(item, list) and any(isinstance(each, dict) for each in item):
             item = dict(enumerate(item))
         if isinstance(item, dict):
-            for key, value in item.items():
-                yield from flat(f"{prefix}.{key}" if prefix else key, value)
+            for key in (key for key in item if key not in PRIVATE):
+                yield from flat(f"{prefix}.{key}" if prefix else key, item[key])
         elif item not in (None, [], ""):
             words = item if isinstance(item, str) else json.dumps(item, ensure_ascii=False)
             yield prefix, words[:LONGEST_SETTING] + "…" * (len(words) > LONGEST_SETTING)
 
-    scenario = dict(recording.meta("scenario") or {})
-    # A report is passed around, and these say where equipment is and how to reach it.
-    scenario.pop("network", None)
-    plant = scenario.get("plant", {})
-    for device in ("opcua", "modbus"):
-        plant.pop(device, None)
-    return dict(flat("", scenario))
+    return dict(flat("", recording.meta("scenario")))
 
 
 def differences(labels: Sequence[str], recordings: Sequence[Recording]) -> Table:

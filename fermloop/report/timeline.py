@@ -31,7 +31,7 @@ def timeline(runs: Sequence[History]) -> Figure:
         pen = _Pen(run, None if len(runs) == 1 else index)
         for name, output in run.spec.outputs.items():
             if output.size is None:
-                group, height = (tracked, 130) if name in watched else (others, 80)
+                group, height = (tracked, 130) if name in watched or not watched else (others, 80)
                 panel = Panel(name, output.description, output.unit or NO_UNIT, height=height)
                 pen.output(name, group.setdefault((name, output.unit), panel))
         for name, channel in run.spec.inputs.items():
@@ -40,9 +40,8 @@ def timeline(runs: Sequence[History]) -> Figure:
     signals = [*tracked.values(), *inputs.values(), *others.values()]
     for panel in signals:
         _calm(panel)
-    first, rest = (signals[: len(tracked)], signals[len(tracked) :]) if tracked else ([], signals)
-    panels = [*lanes.events(runs), *lanes.in_charge(runs), *first, *heat_maps(runs), *rest]
-    panels += _timing(runs)
+    panels = [*lanes.events(runs), *lanes.in_charge(runs), *tracked.values(), *heat_maps(runs)]
+    panels += [*inputs.values(), *others.values(), *_timing(runs)]
     if len(runs) == 1:
         guides = lanes.guides(runs[0])
         for panel in signals[:12]:
@@ -165,7 +164,9 @@ class _Pen:
             return one is not None
         _, here, there = np.intersect1d(one.ticks, two.ticks, return_indices=True)
         same = np.array_equal(one.values[here], two.values[there], equal_nan=True)
-        return not same or one.bounds != two.bounds
+        # Thinned curves have few ticks in common, and a spike is in one of them only.
+        (low, high), (least, most) = one.bounds or (0, 0), two.bounds or (0, 0)
+        return not same or low < least or high > most
 
 
 def _add_once(panel: Panel, traces: list[Trace]) -> None:
@@ -185,18 +186,22 @@ def _timing(runs: Sequence[History]) -> list[Panel]:
         "lockstep": "from sample to answer; lockstep has no deadline",
         "in-process": "of each step; an in-process run has no deadline",
     }
-    panel = Panel("Latency", notes[runs[0].spec.mode] if len(runs) == 1 else "", "ms", traces, 110)
+    panel = Panel(
+        "Latency",
+        notes[runs[0].spec.mode] if len(runs) == 1 else "from sample to command",
+        "ms",
+        traces,
+        110,
+    )
     for index, run in enumerate(runs):
         pen, spec = _Pen(run, index), run.spec
         deadline = spec.deadline * (spec.wall_period or 0) if spec.mode == "paced" else math.inf
         _add_once(panel, pen.levels("deadline", [deadline], ALARM))
         if len(runs) > 1:
-            key = (
-                ".latency"
-                if spec.mode != "in-process"
-                else f".answer.{next(iter(spec.active), '')}"
-            )
-            traces += pen.curve(key, run.label, pen.colour, width=1)
+            key, label = ".latency", run.label
+            if spec.mode == "in-process":
+                key, label = f".answer.{next(iter(spec.active), '')}", f"{label}, step only"
+            traces += pen.curve(key, label, pen.colour, width=1)
             continue
         traces += pen.curve(".lateness", "tick lateness", FAINT, width=1)
         for name, colour in pen.controllers.items():

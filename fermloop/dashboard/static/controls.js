@@ -11,14 +11,18 @@ const controls = (() => {
   let run, status, replyTimer;
 
   async function call(path, options = {}) {
-    const response = await fetch(path, { ...options, headers: { Authorization: `Bearer ${token}` } });
+    const response = await fetch(path, {
+      ...options,
+      headers: { Authorization: `Bearer ${token}` },
+    });
     const body = await response.json();
     if (!response.ok) throw Object.assign(new Error(body.message), { answered: true });
     return body;
   }
 
   const number = (value) => (value == null ? "–" : String(Number(value.toPrecision(5))));
-  const amount = (value, unit) => `${number(value)} ${unit}`.trim();
+  const after = (unit) => (/^1e-?\d/.test(unit) ? `× ${unit}` : unit); // "2 1e6/L" reads badly
+  const amount = (value, unit) => `${number(value)} ${after(unit)}`.trim();
   const milliseconds = (seconds) => `${Number((1e3 * seconds).toPrecision(2))} ms`;
 
   // Only what has changed, so that a selection stays and a screen reader is not told twice.
@@ -69,7 +73,8 @@ const controls = (() => {
     const kept = new Map([...list.children].map((row) => [row.dataset.name, row]));
     for (const [name, row] of kept) if (!names.includes(name)) row.remove();
     for (const name of names) {
-      const row = kept.get(name) ?? list.appendChild(element("div", { className: "row" }, ...make(name)));
+      const row =
+        kept.get(name) ?? list.appendChild(element("div", { className: "row" }, ...make(name)));
       row.dataset.name = name;
       update((part) => row.querySelector(part), name);
     }
@@ -77,8 +82,13 @@ const controls = (() => {
 
   function signal(name, { unit, description }) {
     return [
-      element("span", { className: "name" }, element("b", {}, name), element("small", {}, description)),
-      element("span", { className: "reading" }, element("b"), element("small", {}, unit)),
+      element(
+        "span",
+        { className: "name" },
+        element("b", {}, name),
+        element("small", {}, description),
+      ),
+      element("span", { className: "reading" }, element("b"), element("small", {}, after(unit))),
     ];
   }
 
@@ -93,32 +103,45 @@ const controls = (() => {
       } else if (await send(Number(typed))) input.value = "";
     };
     const button = element("button", { ariaLabel: `${verb} ${label.split(" ").at(-1)}` }, verb);
-    return [element("span", { className: "state" }), element("form", { className: "entry", onsubmit }, input, button)];
+    return [
+      element("span", { className: "state" }),
+      element("form", { className: "entry", onsubmit }, input, button),
+    ];
   }
 
   function showOutputs() {
     const tracked = (name) => Object.hasOwn(status.setpoints, name);
     const names = Object.keys(status.outputs).sort((a, b) => tracked(b) - tracked(a));
     const make = (name) => {
-      const what = (value) => `Set the setpoint of ${name} to ${value} ${run.outputs[name].unit}`.trim();
+      const what = (value) =>
+        `Set the setpoint of ${name} to ${value} ${after(run.outputs[name].unit)}`.trim();
       const send = (value) => act(what(value), { type: "set", values: { [name]: value } });
-      return [...signal(name, run.outputs[name]), ...(tracked(name) ? entry(`Setpoint of ${name}`, "Set", send) : [])];
+      return [
+        ...signal(name, run.outputs[name]),
+        ...(tracked(name) ? entry(`Setpoint of ${name}`, "Set", send) : []),
+      ];
     };
     rows("outputs", names, make, (part, name) => {
       const invalid = status.outputs[name] === null && status.state !== "starting";
-      write(part(".reading b"), invalid ? "invalid" : number(status.outputs[name]), invalid ? "alarm" : "");
-      if (tracked(name)) write(part(".state"), `setpoint ${amount(status.setpoints[name], run.outputs[name].unit)}`);
+      write(
+        part(".reading b"),
+        invalid ? "invalid" : number(status.outputs[name]),
+        invalid ? "alarm" : "",
+      );
+      if (tracked(name))
+        write(part(".state"), `setpoint ${amount(status.setpoints[name], run.outputs[name].unit)}`);
     });
   }
 
   function showInputs() {
     const make = (name) => {
       const input = run.inputs[name];
-      const what = (value) => `Take ${name} by hand, at ${value} ${input.unit}`.trim();
+      const what = (value) => `Take ${name} by hand, at ${value} ${after(input.unit)}`.trim();
       const send = (value) => act(what(value), { type: "manual", values: { [name]: value } });
       const parts = entry(`Manual value of ${name}`, "Manual", send);
       const [low, high] = [input.min_input ?? input.min, input.max_input ?? input.max];
-      if (low !== null || high !== null) parts[1].firstChild.placeholder = `${low ?? ""} … ${high ?? ""}`;
+      if (low !== null || high !== null)
+        parts[1].firstChild.placeholder = `${low ?? ""} … ${high ?? ""}`;
       return [...signal(name, input), ...parts];
     };
     rows("inputs", Object.keys(status.inputs), make, (part, name) => {
@@ -126,21 +149,31 @@ const controls = (() => {
       const clipped = limited && limited !== "interlock";
       const style = Object.hasOwn(OWNERS, owner) ? OWNERS[owner] : clipped ? "warning" : "";
       write(part(".reading b"), number(value));
-      write(part(".state"), `in charge: ${owner}${clipped ? `, at ${limited}` : ""}`, `state ${style}`);
+      write(
+        part(".state"),
+        `in charge: ${owner}${clipped ? `, at ${limited}` : ""}`,
+        `state ${style}`,
+      );
     });
     const reset = (name) => () => act(`Reset ${name}`, { type: "reset", interlock: name });
     const tripped = (name) => [
       element("b", { className: "alarm" }, `${name} has tripped`),
-      element("button", { type: "button", ariaLabel: `Reset ${name}`, onclick: reset(name) }, "Reset"),
+      element(
+        "button",
+        { type: "button", ariaLabel: `Reset ${name}`, onclick: reset(name) },
+        "Reset",
+      ),
     ];
     rows("interlocks", status.interlocks, tripped, () => {});
   }
 
   function showProcesses() {
     const ended = ENDED.includes(status.state);
-    const title = (name) => element("span", {}, element("b", {}, name), element("span", { className: "health" }));
+    const title = (name) =>
+      element("span", {}, element("b", {}, name), element("span", { className: "health" }));
     const pid = (name) => (status.processes[name] ? `pid ${status.processes[name]}` : "");
-    const health = (node, text, style) => write(node, ended ? "ended" : text, `health ${ended ? "" : style}`);
+    const health = (node, text, style) =>
+      write(node, ended ? "ended" : text, `health ${ended ? "" : style}`);
     const make = (name) => {
       const onclick = () => act(`Put ${name} in charge`, { type: "swap", controller: name });
       const button = element("button", { type: "button", className: "swap", onclick });
@@ -150,10 +183,16 @@ const controls = (() => {
       const each = status.controllers[name];
       const silent = each.health === "ok" && !each.alive;
       const mild = ["starting", "late", "blind"].includes(each.health);
-      health(part(".health"), silent ? "silent" : each.health, mild ? "warning" : silent || each.health !== "ok" ? "alarm" : "good");
+      health(
+        part(".health"),
+        silent ? "silent" : each.health,
+        mild ? "warning" : silent || each.health !== "ok" ? "alarm" : "good",
+      );
       // One that has lost an input to the operator, or to its safe value, can be given it back.
-      const lost = each.drives.some((input) => ["manual", "safe"].includes(status.inputs[input]?.owner));
-      const active = each.role === "active" && !lost;
+      const lost = each.drives.some((input) =>
+        ["manual", "safe"].includes(status.inputs[input]?.owner),
+      );
+      const active = each.role === "active" && !lost && !ended;
       write(part("button"), active ? "In charge" : "Swap in", active ? "swap active" : "swap");
       part("button").ariaLabel = active ? `${name} is in charge` : `Swap in ${name}`;
       const facts = [
@@ -164,17 +203,30 @@ const controls = (() => {
       ];
       write(part("small"), facts.filter(Boolean).join(" · "));
       const gaps = Object.entries(each.distance).filter(([, gap]) => gap !== null);
-      const jump = gaps.map(([input, gap]) => `${input} ${gap < 0 ? "" : "+"}${Number(gap.toPrecision(2))}`);
-      const shadow = !active && jump.length ? `${jump.join(", ")} from applied` : "";
-      write(part(".whole"), [pid(name), each.health === "ok" ? shadow : each.error].filter(Boolean).join(" · "));
+      const jump = gaps.map(
+        ([input, gap]) => `${input} ${gap < 0 ? "" : "+"}${Number(gap.toPrecision(2))}`,
+      );
+      const shadow = !active && !ended && jump.length ? `${jump.join(", ")} from applied` : "";
+      write(
+        part(".whole"),
+        [pid(name), each.health === "ok" ? shadow : each.error].filter(Boolean).join(" · "),
+      );
     });
     const alive = { plant: status.plant.alive, supervisor: status.responding };
-    rows("processes", Object.keys(alive), (name) => [title(name), element("small")], (part, name) => {
-      const trouble = status.state === "starting" ? ["starting", "warning"] : ["silent", "alarm"];
-      health(part(".health"), ...(alive[name] ? ["ok", "good"] : trouble));
-      write(part("small"), pid(name));
-    });
-    write(byId("counts"), `${status.missed} missed · ${status.overruns} overrun · ${status.interventions} clipped`);
+    rows(
+      "processes",
+      Object.keys(alive),
+      (name) => [title(name), element("small")],
+      (part, name) => {
+        const trouble = status.state === "starting" ? ["starting", "warning"] : ["silent", "alarm"];
+        health(part(".health"), ...(alive[name] ? ["ok", "good"] : trouble));
+        write(part("small"), pid(name));
+      },
+    );
+    write(
+      byId("counts"),
+      `${status.missed} missed · ${status.overruns} overrun · ${status.interventions} clipped`,
+    );
   }
 
   function showHeader() {
@@ -182,12 +234,27 @@ const controls = (() => {
     document.title = `${run.name} · ${status.state} · fermloop`;
     write(byId("name"), run.name);
     write(byId("description"), run.description);
-    write(byId("state"), status.state, `badge ${status.exit_code ? "alarm" : (STATES[status.state] ?? "")}`);
-    write(byId("armed"), status.armed ? "armed" : "read only", `badge ${status.armed ? "armed" : ""}`);
+    write(
+      byId("state"),
+      status.state,
+      `badge ${status.exit_code ? "alarm" : (STATES[status.state] ?? "")}`,
+    );
+    write(
+      byId("armed"),
+      status.armed ? "armed" : "read only",
+      `badge ${status.armed ? "armed" : ""}`,
+    );
     byId("armed").hidden = run.simulator || ended;
     write(byId("time"), amount(status.time, status.time_unit));
-    write(byId("tick"), `tick ${status.tick}${status.last_tick === null ? "" : ` of ${status.last_tick}`}`);
-    Object.assign(byId("progress"), { hidden: !status.last_tick, max: status.last_tick || 1, value: status.tick });
+    write(
+      byId("tick"),
+      `tick ${status.tick}${status.last_tick === null ? "" : ` of ${status.last_tick}`}`,
+    );
+    Object.assign(byId("progress"), {
+      hidden: !status.last_tick,
+      max: status.last_tick || 1,
+      value: status.tick,
+    });
     write(byId("pause"), status.state === "paused" ? "Resume" : "Pause");
     byId("pause").hidden = !run.simulator;
     const safe = status.safe ? " The plant is at its safe values." : "";

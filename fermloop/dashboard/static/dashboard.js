@@ -7,14 +7,19 @@
   const byId = (id) => document.getElementById(id);
   const SILENCE = 3000; // ms without a status, after which the page is marked stale
   const WINDOWS = [100, 500, 2000]; // ticks
+  const page = `page=${Math.random()}`;
   const plots = new Map();
-  const windows = element("select", { ariaLabel: "Time shown" }, element("option", { value: "" }, "Whole run"));
+  const windows = element(
+    "select",
+    { ariaLabel: "Time shown" },
+    element("option", { value: "" }, "Whole run"),
+  );
   let latest = null;
   let heard = performance.now();
   let failure = "";
   let plotted = { version: "", final: false };
   let plotFailure = "";
-  let done = false;
+  let everything = null; // the plots of the whole run, once it has ended
   let wake = () => {};
 
   const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -25,7 +30,9 @@
     const silence = performance.now() - heard;
     const lost = !ended() && (Boolean(failure) || silence > SILENCE);
     const why = failure || "the dashboard does not answer";
-    let reason = lost ? `Nothing has come for ${Math.round(silence / 1000)} s: ${why}. The run may still be going on.` : latest?.stale;
+    let reason = lost
+      ? `Nothing has come for ${Math.round(silence / 1000)} s: ${why}. The run may have ended, or may be going on.`
+      : latest?.stale;
     if (!reason && plotFailure) reason = `The plots are not up to date: ${plotFailure}.`;
     write(byId("stale"), reason ? `STALE DATA. ${reason}` : "");
     byId("stale").hidden = !reason;
@@ -39,9 +46,9 @@
   async function followStatus() {
     while (!ended()) {
       try {
-        const answer = await call("api/status", within(10));
+        const answer = await call(`api/status?${page}`, within(10));
         [heard, failure] = [performance.now(), ""];
-        if (answer) controls.show((latest = answer));
+        if (answer && !ended()) controls.show((latest = answer));
       } catch (error) {
         failure = explain(error);
       }
@@ -56,13 +63,17 @@
     const span = plots.get("Timeline")?.span;
     if (!span) return windows.value ? { start: -windows.value } : {};
     const [start, stop] = span.map((time) => Math.round(time / latest.run.period));
-    return stop - start + 4 > latest.run.detail ? {} : { start: Math.max(start - 2, 0), stop: stop + 2 };
+    return stop - start + 4 > latest.run.detail
+      ? {}
+      : { start: Math.max(start - 2, 0), stop: stop + 2 };
   }
 
   function addPlot({ title, wide }) {
     const div = element("div", { className: "plot", role: "group", ariaLabel: title });
     const header = element("header", {}, element("h2", {}, title), element("p"));
-    byId("plots").append(element("section", { className: wide ? "card wide" : "card" }, header, div));
+    byId("plots").append(
+      element("section", { className: wide ? "card wide" : "card" }, header, div),
+    );
     const plot = new Plot(div);
     if (title === "Timeline") {
       for (const ticks of WINDOWS) {
@@ -96,27 +107,32 @@
     if (node.markup !== html) node.innerHTML = node.markup = html;
   }
 
+  async function fetchPlots() {
+    if (windows.disabled) return plotted === everything ? null : everything;
+    try {
+      const query = new URLSearchParams({ version: plotted.version, ...wanted() });
+      const answer = await call(`api/plots?${query}`, within(30));
+      if (answer.final && !everything) await takeLeave();
+      plotFailure = "";
+      return windows.disabled ? everything : answer;
+    } catch (error) {
+      plotFailure = everything ? "" : explain(error);
+      return everything;
+    }
+  }
+
   async function followPlots() {
     for (;;) {
       const began = performance.now();
       const woken = new Promise((resolve) => (wake = resolve));
-      try {
-        if (latest && !(document.hidden && !ended())) {
-          const query = new URLSearchParams({ version: plotted.version, ...wanted() });
-          const answer = await call(`api/plots?${query}`, within(30));
-          if (answer.final && !done) await finish();
-          if (answer.plots) await showPlots(answer);
-          [plotted, plotFailure] = [answer, ""];
-        }
-      } catch (error) {
-        // Once the run has ended, its dashboard may close: what is on the page is then all of it.
-        if (!plotted.final) plotFailure = explain(error);
-        if (!error.answered && !(error instanceof TypeError || error instanceof DOMException)) throw error;
-      }
+      const answer = latest && (ended() || !document.hidden) && (await fetchPlots());
+      if (answer?.plots) await showPlots(answer);
+      plotted = answer || plotted;
       showStaleness();
       // Drawing takes at most a third of the time, since the run may share this machine.
-      const rest = !latest || plotted.behind ? 50 : Math.max(1000, 2 * (performance.now() - began));
-      await (plotted.final ? woken : Promise.race([woken, sleep(plotFailure ? 2000 : rest)]));
+      const hurry = !latest || (plotted.behind && !plotFailure);
+      const rest = hurry ? 50 : Math.max(1000, 2 * (performance.now() - began));
+      await (plotted.final ? woken : Promise.race([woken, sleep(rest)]));
     }
   }
 
@@ -124,13 +140,17 @@
     fill(byId("metrics"), (await call("api/metrics")).html);
   }
 
-  // Takes the run's last figures, and lets the server know that it need not wait for this page.
-  async function finish() {
-    done = true;
+  // Tells the server that it need not stay for this page.
+  const farewell = () =>
+    call(`api/farewell?${page}`, { method: "POST", keepalive: true }).catch(() => {});
+
+  async function takeLeave() {
     controls.show((latest = await call("api/status")));
-    showMetrics()
-      .then(() => call("api/status?farewell"))
-      .catch(() => byId("metrics").replaceChildren());
+    everything = await call("api/plots");
+    await showMetrics().catch(() => byId("metrics").replaceChildren()); // older ones would mislead
+    // A dashboard that closes with its run has no other stretch of time to give.
+    if ((await farewell())?.closing !== false)
+      Object.assign(windows, { disabled: true, value: "" });
   }
 
   async function followMetrics() {
@@ -141,6 +161,7 @@
     }
   }
 
+  addEventListener("pagehide", () => everything || farewell());
   setInterval(showStaleness, 500);
   followStatus();
   followPlots();

@@ -32,7 +32,8 @@ const fermloop = (() => {
   function themed(item, isDark, key = "") {
     if (typeof item === "string") {
       if (!isDark) return item;
-      if (key === "text") return item.replace(/(?<=<span style="color:)#\w{6}/, (c) => dark[c] ?? c);
+      if (key === "text")
+        return item.replace(/(?<=<span style="color:)#\w{6}/, (c) => dark[c] ?? c);
       return /color/.test(key) ? (dark[item] ?? item) : item;
     }
     if (Array.isArray(item)) return item.map((each) => themed(each, isDark, key));
@@ -97,14 +98,28 @@ const fermloop = (() => {
 
     addTools() {
       const filename = `${document.title.split(" · ")[0]} ${this.div.ariaLabel}`;
-      const moves = TOOLS.map(([label, name, key, ...how]) => [label, name, key, () => this.move(...how)]);
+      const moves = TOOLS.map(([label, name, key, ...how]) => [
+        label,
+        name,
+        key,
+        () => this.move(...how),
+      ]);
       const tools = [
         ...(this.stacked ? moves : []),
         ["Reset", "Reset the zoom", "0", () => this.show(null)],
-        ["SVG", "Save as an SVG image", "s", () => Plotly.downloadImage(this.div, { format: "svg", filename })],
+        [
+          "SVG",
+          "Save as an SVG image",
+          "s",
+          () => Plotly.downloadImage(this.div, { format: "svg", filename }),
+        ],
       ];
       const buttons = tools.map(([label, name, key, onclick]) =>
-        element("button", { type: "button", ariaLabel: name, title: `${name} (${key})`, onclick }, label),
+        element(
+          "button",
+          { type: "button", ariaLabel: name, title: `${name} (${key})`, onclick },
+          label,
+        ),
       );
       this.div.previousElementSibling.append(element("div", { className: "tools" }, ...buttons));
       this.div.tabIndex = 0;
@@ -141,7 +156,8 @@ const fermloop = (() => {
 
   const followSystem = () => setTheme(prefersDark.matches ? "dark" : "light");
   prefersDark.addEventListener("change", followSystem);
-  document.getElementById("theme").onclick = () => setTheme(root.dataset.theme === "dark" ? "light" : "dark");
+  document.getElementById("theme").onclick = () =>
+    setTheme(root.dataset.theme === "dark" ? "light" : "dark");
   followSystem();
 
   const divs = document.querySelectorAll(".plot");

@@ -1,0 +1,243 @@
+"""Both pages, in headless Chromium."""
+
+import re
+import subprocess
+from contextlib import closing, contextmanager
+
+import psutil
+import pytest
+
+import fermloop
+from fermloop.report import write_report
+from tests import pages, scenarios
+from tests.devices import ModbusMock
+from tests.processes import FERMLOOP, until
+
+MARKUP = '<img src=x onerror="alert(1)"></script><a href="x">y</a> %{x}'
+TWO_CONTROLLERS = """
+[controllers.other]
+type = "pid"
+measure = "S"
+input = "D"
+kp = 0.1
+ki = 0.1
+
+[supervisor]
+active = ["pi"]
+max_misses = 1000
+"""
+CURVE = """name => document.querySelector(".plot").data?.find(trace => trace.name === name)"""
+SPAN = """() => document.querySelector(".plot").layout.xaxis3.range"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with pages.chromium() as browser:
+        yield browser
+
+
+@pytest.fixture(scope="module")
+def expect(browser):
+    from playwright.sync_api import expect
+
+    return expect
+
+
+@contextmanager
+def opened(browser, url, **options):
+    """The page must stay free of errors, and ask for nothing from anywhere else."""
+    with browser.new_context(**options) as context:
+        page, errors, urls = context.new_page(), [], []
+        page.set_default_timeout(90_000)
+        page.on("console", lambda line: line.type == "error" and errors.append(line.text))
+        page.on("pageerror", lambda error: errors.append(error.message))
+        page.on("request", lambda request: urls.append(request.url))
+        page.goto(url)
+        page.wait_for_selector(".plot[data-drawn]")
+        yield page
+        assert errors == []
+        assert all(each.startswith((url.partition("?")[0], "blob:", "data:")) for each in urls)
+
+
+def test_the_report_draws_offline_in_both_themes_and_shows_markup_as_text(
+    browser, expect, tmp_path
+):
+    class Tank(fermloop.Model):
+        states = {"level": fermloop.Variable(1.0, "<b>m</b>", MARKUP)}
+        inputs = {"feed": fermloop.Variable(2.0, "L/h")}
+
+        def rhs(self, x, u, p):
+            return {"level": u.feed - x.level}
+
+    scenario = {
+        "description": MARKUP,
+        "run": {"period": 0.1, "duration": 8},
+        "plant": {"model": Tank},
+        "inputs": {"feed": {"min": 0, "max": 3, "safe": 0}},
+        "events": [{"at": 1, "note": MARKUP}],
+    }
+    result = fermloop.run(scenario, out=tmp_path)
+    with opened(browser, write_report([tmp_path]).as_uri(), offline=True) as page:
+        assert page.evaluate(CURVE, "measured")["y"] == pytest.approx(result["level"], rel=1e-6)
+        assert page.locator(".plot path.js-line").count() >= 3
+        expect(page.locator(".heading p")).to_have_text(MARKUP)
+        expect(page.get_by_role("cell", name=MARKUP, exact=True).first).to_be_visible()
+        assert f"level  {MARKUP}" in page.locator(".annotation-text").all_text_contents()
+        expect(page.locator(".y3title")).to_have_text("<b>m</b>")
+        assert page.locator("main img, main a").count() == 0
+
+        whole = page.evaluate(SPAN)
+        page.locator(".plot").press("+")
+        until(lambda: page.evaluate(SPAN) == pytest.approx([2, 6], abs=0.1), "the zoom")
+        page.get_by_role("button", name="light and dark").press("Enter")
+        paper = page.locator(".card").first.evaluate("e => getComputedStyle(e).backgroundColor")
+        assert paper != "rgb(255, 255, 255)"
+        expect(page.locator(".main-svg").first).to_have_css("background-color", paper)
+        assert page.evaluate(SPAN) == pytest.approx([2, 6], abs=0.1)
+        page.locator(".plot").press("0")
+        until(lambda: page.evaluate(SPAN) == whole, "the reset")
+        with page.expect_download() as saved:
+            page.get_by_role("button", name="Save as an SVG").click()
+        assert "<svg" in saved.value.path().read_text()
+
+
+def test_a_run_is_watched_and_operated_from_the_dashboard(browser, expect, start, tmp_path):
+    run = start(scenarios.write(tmp_path, TWO_CONTROLLERS), "--speed=1800", "--dashboard")
+    run.wait_ticks(2)
+    with opened(browser, re.search(r"Dashboard: (\S+)", run.output)[1]) as page:
+        reply = page.locator("#reply")
+        count = len(until(lambda: page.evaluate(CURVE, "applied"))["x"])
+        until(lambda: len(page.evaluate(CURVE, "applied")["x"]) > count, "the plots to grow")
+
+        def swap(name):
+            # On a busy machine it may have just missed a deadline, and be refused for that.
+            page.get_by_role("button", name=f"Swap in {name}").click()
+            expect(reply).not_to_contain_text("…")
+            return f"{name} takes over" in reply.inner_text()
+
+        until(lambda: swap("other"), "the swap")
+        expect(page.get_by_role("button", name="other is in charge")).to_be_visible()
+        (swapped,) = until(lambda: run.events("swap"))
+        assert swapped.data == {"by": "operator", "controller": "other"}
+        until(lambda: "other" in fermloop.load(run.folder)["D.owner"][swapped.tick :])
+
+        def enter(label, text):
+            page.get_by_role("textbox", name=label).fill(text)
+            page.keyboard.press("Enter")
+
+        enter("Setpoint of S", "1,5")
+        expect(reply).to_contain_text("is not a number")
+        enter("Setpoint of S", "1.5")
+        expect(page.locator("#outputs")).to_contain_text("setpoint 1.5 g/L")
+        enter("Manual value of D", "0.2")
+        expect(page.locator("#inputs")).to_contain_text("in charge: manual")
+        enter("Note", "   ")
+        expect(reply).to_contain_text("a note has from 1 to 10,000 characters")
+        enter("Note", MARKUP)
+        expect(page.locator("#events")).to_contain_text(MARKUP)
+        assert [event.data["values"] for event in run.events("set")] == [{"S": 1.5}]
+
+        page.get_by_role("button", name="Pause").click()
+        expect(page.locator("#state")).to_have_text("paused")
+        page.reload()
+        expect(page.locator("#events")).to_contain_text("other takes over D from")
+        applied = page.evaluate(CURVE, "applied")["y"]
+        assert applied == pytest.approx(fermloop.load(run.folder)["D"][: len(applied)], rel=1e-6)
+        assert len(applied) > swapped.tick
+        page.get_by_role("button", name="Resume").click()
+        expect(page.locator("#state")).to_have_text("running")
+
+        page.get_by_role("button", name="Stop").click()
+        page.get_by_role("button", name="Confirm").click()
+        expect(page.locator("#ending")).to_contain_text("The plant is at its safe values")
+        assert run.finish()["state"] == "stopped"
+        expect(page.get_by_role("button", name="Swap in pi")).to_be_disabled()
+        expect(page.locator("#metrics")).to_contain_text("IAE")
+        ticks = len(fermloop.load(run.folder).time)
+        until(lambda: len(page.evaluate(CURVE, "applied")["x"]) == ticks, "the last tick")
+
+
+RIG = """
+[run]
+period = 0.25
+time_unit = "s"
+timeout = 60
+
+[supervisor]
+watchdog = 60
+
+[plant]
+type = "modbus"
+
+[plant.modbus]
+host = "127.0.0.1"
+port = {port}
+timeout = 10
+waive_watchdog = true
+outputs.level = {{ address = 1, type = "uint16" }}
+inputs.pump = {{ address = 2, type = "uint16" }}
+
+[inputs.pump]
+min = 0
+max = 100
+safe = 0
+"""
+
+
+@contextmanager
+def served(folder):
+    """`fermloop dashboard`: its process and its URL."""
+    with subprocess.Popen([FERMLOOP, "dashboard", folder], stdout=subprocess.PIPE) as process:
+        try:
+            yield psutil.Process(process.pid), process.stdout.readline().decode().split()[-1]
+        finally:
+            process.kill()
+
+
+@contextmanager
+def frozen(process):
+    process.suspend()
+    try:
+        yield
+    finally:
+        process.resume()
+
+
+def test_on_a_tablet_it_asks_before_it_acts_on_equipment_and_shows_stale_data(
+    browser, expect, start, tmp_path
+):
+    with closing(ModbusMock().listen()) as device:
+        device.holding |= {1: 42, 2: 5}
+        (tmp_path / "rig.toml").write_text(RIG.format(port=device.port))
+        run = start(tmp_path / "rig.toml", "--arm")
+        supervisor = psutil.Process(run.wait_ticks()["processes"]["supervisor"])
+        tablet = {"viewport": {"width": 820, "height": 1180}, "has_touch": True, "is_mobile": True}
+        with served(run.folder) as (server, url), opened(browser, url, **tablet) as page:
+            assert page.evaluate("document.documentElement.scrollWidth") <= 820
+            expect(page.locator("#armed")).to_have_text("armed")
+            expect(page.locator("#outputs")).to_contain_text("42")
+            unconfirmed = page.request.post(
+                url.partition("?")[0] + "api/request",
+                data={"type": "manual", "values": {"pump": 99}},
+                headers={"Authorization": f"Bearer {url.partition('=')[2]}"},
+            )
+            assert unconfirmed.status == 428
+            manual = page.get_by_role("button", name="Manual pump")
+            for value, answer in (("77", "Cancel"), ("30", "Confirm")):
+                page.get_by_role("textbox", name="Manual value of pump").fill(value)
+                manual.tap()
+                expect(page.get_by_role("dialog")).to_contain_text("armed equipment")
+                page.get_by_role("button", name=answer).tap()
+            until(lambda: page.title() and device.holding[2] == 30, "the pump")
+            assert [e.data["values"] for e in until(lambda: run.events("manual"))] == [{"pump": 30}]
+
+            stale = page.locator("#stale")
+            with frozen(supervisor):
+                expect(stale).to_contain_text("The supervisor does not answer")
+            expect(stale).to_be_hidden()
+            with frozen(server):
+                expect(stale).to_contain_text("the dashboard does not answer")
+                expect(manual).to_be_disabled()
+            expect(stale).to_be_hidden()
+            expect(manual).to_be_enabled()
+        run.stop()
