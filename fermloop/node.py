@@ -75,6 +75,10 @@ def _plant(parent: Parent, endpoints: Endpoints) -> NoReturn:
         signal.signal(number, lambda *_: leave())
     parent.signal_on_death("SIGCONT")
     parent.watch(on_stop=leave, on_death=orphaned)
+    if spec.simulator and spec.mode == "paced":
+        from plant_sim.integrate import load_solvers
+
+        load_solvers()
     plant = build_plant(blueprint)
     serving.set()
     closed = node.serve(plant)

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
+from plant_sim.one_step import dormand_prince
 from plant_sim.system import System
 from runtime.contracts import Array
+
+RTOL, ATOL = 1e-9, 1e-11
+RADAU_EVALUATIONS = 5000
 
 
 class IntegrationError(ArithmeticError):
     """The equations could not be integrated from this state."""
+
+
+def load_solvers() -> None:
+    """For a caller with deadlines, whose first hard step would otherwise wait for this."""
+    import scipy.integrate  # noqa: F401
 
 
 def advance(system: System, x: Array, u: Array, duration: float) -> Array:
@@ -25,8 +36,10 @@ def advance(system: System, x: Array, u: Array, duration: float) -> Array:
         return x.copy()
     end = _own_step(system, x, u, duration)
     if end is None:
+        end = _one_step(system, x, u, duration)
+    if end is None:
         end = _lsoda(system, x, u, duration)
-    if not np.isfinite(end).all():
+    if not math.isfinite(sum(end.tolist())):
         raise IntegrationError("the state is no longer finite")
     return end
 
@@ -44,25 +57,46 @@ def _own_step(system: System, x: Array, u: Array, duration: float) -> Array | No
     return None if end is None else system.states.pack(end)
 
 
+def _one_step(system: System, x: Array, u: Array, duration: float) -> Array | None:
+    if not system.states.all_scalar:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            end = dormand_prince(system.rates(u), x.tolist(), duration, RTOL, ATOL)
+        return None if end is None else np.array(end, dtype=float)
+    except (ArithmeticError, ValueError, TypeError):  # a trial point may lie outside the model
+        return None
+
+
 def _lsoda(system: System, x: Array, u: Array, duration: float) -> Array:
     """LSODA changes method by itself when the system is stiff."""
-    from scipy.integrate import odeint
+    from scipy.integrate import Radau, odeint
+
+    rates, scalar = system.rates(u), system.states.all_scalar
+
+    def f(_: float, x: Array) -> Any:
+        return rates(x.tolist()) if scalar else system.f(x, u)
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
+            span, accuracy = (0.0, duration), {"rtol": RTOL, "atol": ATOL}
             path, info = odeint(
-                lambda x, _: system.f(x, u),
-                x,
-                (0.0, duration),
-                rtol=1e-9,
-                atol=1e-11,
-                mxstep=100_000,
-                full_output=True,
+                f, x, span, mxstep=100_000, full_output=True, tfirst=True, **accuracy
             )
-        except ArithmeticError as error:
+            end: Array = path[-1]
+            if info["message"] == "Integration successful.":
+                return end
+            if not info["message"].startswith("Excess work"):
+                raise IntegrationError(info["message"])
+            # Close to rest, LSODA can overlook stiffness. Radau needs no telling.
+            solver = Radau(f, 0.0, x, duration, **accuracy)
+            while solver.status == "running" and solver.nfev < RADAU_EVALUATIONS:
+                solver.step()
+        except IntegrationError:
+            raise
+        except (ArithmeticError, ValueError) as error:
             raise IntegrationError(f"{type(error).__name__}: {error}") from error
-    if info["message"] != "Integration successful.":
-        raise IntegrationError(info["message"])
-    end: Array = path[-1]
-    return end
+    if solver.status != "finished":
+        raise IntegrationError("it needs ever smaller steps")
+    return np.asarray(solver.y)

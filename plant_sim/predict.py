@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from plant_sim.integrate import IntegrationError, advance
+from plant_sim.integrate import IntegrationError, advance, load_solvers
 from plant_sim.probe import Probe
 from plant_sim.steady import FLOOR, UNDEFINED, magnitudes, scaled_jacobian, typical_sizes
 from plant_sim.symbolic import Traced
@@ -33,7 +33,7 @@ class Predictor:
     """Adaptive integration and numerical derivatives: for any code, however stiff."""
 
     def __init__(self, probe: Probe) -> None:
-        import scipy.integrate  # noqa: F401 (it takes a second, which a step cannot spare)
+        load_solvers()
         from scipy.linalg import expm
 
         self.expm = expm

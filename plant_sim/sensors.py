@@ -45,8 +45,9 @@ class Sensor:
         """What the sensor shows, and its age."""
         value = truth
         if self.noise or self.relative_noise:
-            spread = np.hypot(self.noise, self.relative_noise * truth)
-            value = truth + spread * self._random.standard_normal(np.shape(truth))
+            spread = (self.noise**2 + (self.relative_noise * truth) ** 2) ** 0.5
+            size = truth.size if isinstance(truth, np.ndarray) else None
+            value = truth + spread * self._random.standard_normal(size)
         period, delay, kinds = self.period, self.delay, set()
         for start, fault, random in self._faults:
             if time >= fault["until"]:
@@ -79,6 +80,6 @@ class Sensor:
 
 
 def _frozen(value: Value) -> Value:
-    if not np.ndim(value):
+    if not isinstance(value, np.ndarray):
         return float(value)
     return np.broadcast_to(value, np.shape(value))  # a read-only view

@@ -36,7 +36,7 @@ class Simulator:
         self._coming: tuple[int, dict[str, float]] | None = None
         self._ahead: tuple[bytes, Array] | None = None
         self._commanded = True
-        self.idle(supervised=False)  # loads the integrator before the clock starts
+        self.idle(supervised=False)  # whatever a model compiles, it does before the clock starts
 
     def read(self, time: float) -> Reading:
         self._run_until(time)

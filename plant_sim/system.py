@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -34,7 +35,7 @@ class Layout:
 
     def unpack(self, flat: Array) -> dict[str, Value]:
         if self.all_scalar:
-            return dict(zip(self.names, flat.tolist(), strict=True))
+            return dict(zip(self.names, flat.tolist()))  # noqa: B905
         return {
             n: flat[i] if isinstance(i, slice) else float(flat[i]) for n, i in self.index.items()
         }
@@ -63,6 +64,10 @@ class System:
         self.outputs = Layout("output", model.states if model.outputs is None else model.outputs)
         self.parameters = Layout("parameter", model.parameters).defaults(parameters)
         self.p = SimpleNamespace(**self.parameters)
+        names = self.states.names
+        self._pick: Callable[[Mapping[str, Any]], Sequence[float]] = (
+            itemgetter(*names) if len(names) > 1 else lambda rates: [rates[n] for n in names]
+        )
 
     def with_parameters(self, changes: Mapping[str, Any]) -> System:
         return System(self.model, {**self.parameters, **changes})
@@ -71,6 +76,18 @@ class System:
         states = SimpleNamespace(**self.states.unpack(x))
         inputs = SimpleNamespace(**self.inputs.unpack(u))
         return self.states.pack(self.model.rhs(states, inputs, self.p))
+
+    def rates(self, u: Array) -> Callable[[Sequence[float]], Sequence[float]]:
+        """f at these inputs, on plain floats: far quicker, where every state is a scalar."""
+        rhs, p, names = self.model.rhs, self.p, self.states.names
+        states, inputs = SimpleNamespace(), SimpleNamespace(**self.inputs.unpack(u))
+        assign, pick = vars(states).update, self._pick
+
+        def rates(x: Sequence[float]) -> Sequence[float]:
+            assign(zip(names, x))  # noqa: B905
+            return pick(rhs(states, inputs, p))
+
+        return rates
 
     def h(self, x: Array, u: Array) -> Array:
         return self.outputs.pack(self.measure(x, u))

@@ -9,7 +9,7 @@ import numpy as np
 
 from controllers.linear_mpc.settings import LinearMpcSettings, ReferenceSettings
 from controllers.settings import Context
-from plant_sim.integrate import IntegrationError, advance
+from plant_sim.integrate import IntegrationError, advance, load_solvers
 from plant_sim.steady import NoSteadyState, scaled_jacobian, steady_state, typical_sizes
 from plant_sim.system import System
 from runtime.contracts import Array, SettingError, StepFailed
@@ -100,9 +100,10 @@ class Trajectory:
         self.u = system.inputs.pack({**system.inputs.unpack(u), **settings.inputs})
         self.x = system.states.pack(system.states.defaults(settings.initial))
         self.time = -settings.warmup
+        load_solvers()
         try:
             self.outputs(0.0)
-            advance(system, self.x, self.u, period)  # loads the integrator
+            advance(system, self.x, self.u, period)  # a model may compile at its first step
         except (StepFailed, IntegrationError) as error:
             raise SettingError("reference", str(error)) from None
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from plant_sim.integrate import IntegrationError, advance
+from plant_sim.one_step import dormand_prince
 from plant_sim.system import System
 from runtime.contracts import Model, Variable
+from tests.controllers.model_loop import Lagged
 
 
 class Decay(Model):
@@ -31,6 +33,32 @@ def test_mild_and_stiff_systems_are_integrated_accurately(k):
     assert step(Decay(), k=k) == pytest.approx(
         [3 / k + (1 - 3 / k) * math.exp(-k / 2)] * 2, rel=1e-4 if k > 2 else 1e-8
     )
+
+
+@pytest.mark.parametrize("duration", [0.001, 0.01, 0.1, 1.0, 10.0])
+def test_a_scalar_model_is_as_accurate_whether_or_not_one_step_will_do(duration):
+    class Logistic(Model):
+        states = {"x": Variable(0.1)}
+
+        def rhs(self, x, u, p):
+            return {"x": x.x * (1 - x.x)}
+
+    (end,) = advance(System(Logistic()), np.array([0.1]), np.empty(0), duration)
+    assert end == pytest.approx(1 / (1 + 9 * math.exp(-duration)), rel=1e-8)
+
+
+def test_one_step_is_of_fifth_order():
+    def error(h):
+        (end,) = dormand_prince(lambda x: [x[0] ** 2], [1.0], h, rtol=1.0, atol=0.0)
+        return abs(end - 1 / (1 - h))
+
+    assert error(0.02) / error(0.01) > 2**5.5
+
+
+def test_a_very_stiff_model_close_to_rest_is_integrated():
+    system, v = System(Lagged(1e6), {"gain": 1.2}), np.array([-0.520833333334643])
+    x = np.array([-0.5000000000001911, -0.5208333333407913])
+    assert advance(system, x, v, 0.1) == pytest.approx(x)
 
 
 def test_no_time_brings_no_change():

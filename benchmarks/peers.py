@@ -1,0 +1,113 @@
+"""The same problems, stated in do-mpc and cvxpy."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from plant_sim.system import System
+from runtime.contracts import Sample
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # about its optional parts
+    import casadi
+    import do_mpc
+
+
+def _continuous(system: System, setpoints: int = 0) -> Any:
+    model = do_mpc.model.Model("continuous")
+    x = SimpleNamespace(**{name: model.set_variable("_x", name) for name in system.states.names})
+    u = SimpleNamespace(**{name: model.set_variable("_u", name) for name in system.inputs.names})
+    if setpoints:
+        model.set_variable("_tvp", "r", (setpoints, 1))
+    for name, rate in system.model.rhs(x, u, system.p).items():
+        model.set_rhs(name, rate)
+    model.setup()
+    return model
+
+
+def simulator(system: System, x0: np.ndarray, period: float) -> Any:
+    """At our integrator's tolerances."""
+    made = do_mpc.simulator.Simulator(_continuous(system))
+    made.set_param(t_step=period, reltol=1e-9, abstol=1e-11)
+    made.setup()
+    made.x0 = x0
+    return made
+
+
+def _mpc(model: Any, horizon: int, period: float) -> Any:
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step = horizon, period
+    mpc.settings.supress_ipopt_output()
+    return mpc
+
+
+class PerfusionMpc:
+    """The controller of perfusion-nmpc."""
+
+    def __init__(self, context: Any) -> None:
+        self.system = context.system
+        model = _continuous(self.system, setpoints=2)
+        self.mpc = mpc = _mpc(model, 15, context.period)
+        x, u, r = model.x, model.u, model.tvp["r"]
+        cost = ((x["X"] - r[0]) / 250) ** 2 + (x["Glc"] - r[1]) ** 2
+        mpc.set_objective(lterm=cost, mterm=cost)
+        mpc.set_rterm(D=10, Db=10)
+        for name in ("D", "Db"):
+            mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = 0, 3.75
+        mpc.scaling["_x", "X"] = 1000
+        mpc.set_nl_cons("bleed", u["Db"] - u["D"], 0)
+        self.future, self.setpoints = mpc.get_tvp_template(), []
+        mpc.set_tvp_fun(lambda _: self.future)
+        mpc.setup()
+        mpc.x0 = self.system.states.pack(context.initial)
+        mpc.u0 = self.system.inputs.pack(context.inputs)
+        mpc.set_initial_guess()
+
+    def step(self, sample: Sample) -> dict[str, float]:
+        if (setpoints := [sample.setpoints["X"], sample.setpoints["Glc"]]) != self.setpoints:
+            self.future["_tvp", :, "r"], self.setpoints = casadi.DM(setpoints), setpoints
+        u = self.mpc.make_step(self.system.states.pack(sample.measurements))
+        return dict(zip(("D", "Db"), u.ravel().tolist(), strict=True))
+
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+def linear_in_do_mpc(problem: Any, low: np.ndarray, high: np.ndarray) -> Solver:
+    """From the state ξ of a linear_mpc Problem to its first input."""
+    model = do_mpc.model.Model("discrete")
+    xi = model.set_variable("_x", "xi", (len(problem.A), 1))
+    u = model.set_variable("_u", "u", (len(low), 1))
+    model.set_rhs("xi", problem.A @ xi + problem.B @ u)
+    model.setup()
+    xi, u = model.x["xi"], model.u["u"]
+    move = u - problem.previous @ xi
+    stage = casadi.sumsqr(problem.C @ xi) + u.T @ problem.R @ u + move.T @ problem.S @ move
+    mpc = _mpc(model, problem.horizon, 1.0)
+    mpc.set_objective(lterm=stage, mterm=xi.T @ problem.P @ xi)
+    mpc.set_rterm(u=0.0)
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = low, high
+    mpc.setup()
+    mpc.set_initial_guess()
+    return lambda state: mpc.make_step(state).ravel()
+
+
+def condensed_in_cvxpy(H: np.ndarray, F: np.ndarray, low: np.ndarray, high: np.ndarray) -> Solver:
+    """Compiled once, with the linear term as its parameter: cvxpy at its fastest."""
+    import cvxpy as cp
+
+    inputs, linear, horizon = cp.Variable(len(H)), cp.Parameter(len(H)), len(H) // len(low)
+    cost = cp.Minimize(cp.quad_form(inputs, cp.psd_wrap(H)) / 2 + linear @ inputs)
+    problem = cp.Problem(cost, [inputs >= np.tile(low, horizon), inputs <= np.tile(high, horizon)])
+
+    def solve(state: np.ndarray) -> np.ndarray:
+        linear.value = F @ state
+        problem.solve()
+        return inputs.value[: len(low)]
+
+    return solve
