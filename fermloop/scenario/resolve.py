@@ -72,9 +72,6 @@ def load_blueprint(
     _add_controllers(blueprint, source, problems)
     events = Events(blueprint, source.folder, problems).specs()
     profiles = profile_specs(blueprint, source.folder, problems)
-    for profile in profiles:
-        if profile.parameter and not spec.simulator:
-            problems.add("profiles", f"{profile.name} is a parameter; it cannot act on a device")
     check_network(blueprint, source.folder, problems)
     problems.raise_any()
 

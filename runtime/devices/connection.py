@@ -20,6 +20,7 @@ T = TypeVar("T")
 CONNECT_SECONDS = 5.0
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
 DENIED_BACKOFF = 10.0  # quick retries of a login can lock the account
+SILENT = "it did not answer in time"
 GRACE = 0.1  # for the loop's own time-out to be heard first
 
 
@@ -39,7 +40,8 @@ class Connection:
         """How many times the link has come up."""
         self._probe = probe
         self._up = self._closed = False
-        self._cause: Exception = TimeoutError()
+        self._cause, self._denied = SILENT, False
+        """In words: an exception's traceback would keep a serial port locked."""
         self._retry_at, self._backoff = 0.0, FIRST_BACKOFF
         self._attempt: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
@@ -51,7 +53,7 @@ class Connection:
         async def keep_trying() -> None:
             end = time.monotonic() + seconds
             await self._connect()
-            while not self._up and self._retry_at < end and not isinstance(self._cause, Denied):
+            while not self._up and self._retry_at < end and not self._denied:
                 await asyncio.sleep(self._retry_at - time.monotonic())
                 await self._connect()
 
@@ -127,13 +129,13 @@ class Connection:
                 await self.driver.connect()
                 await self.driver.read(self._probe)
         except Exception as error:
-            self._cause = error
-            wait = DENIED_BACKOFF if isinstance(error, Denied) else self._backoff
+            self._cause, self._denied = _in_words(error), isinstance(error, Denied)
+            wait = DENIED_BACKOFF if self._denied else self._backoff
             self._retry_at = time.monotonic() + wait
             self._backoff = min(2 * self._backoff, LONGEST_BACKOFF)
         else:
             self._up, self._retry_at, self._backoff = True, 0.0, FIRST_BACKOFF
-            self._cause = TimeoutError()
+            self._cause = SILENT
             self.count += 1
             log.info("connected to %s", self.driver.address)
         finally:
@@ -146,15 +148,16 @@ class Connection:
 
     def _lose(self, error: Exception) -> None:
         if self._up:
-            self._up, self._cause = False, error
+            self._up, self._cause = False, _in_words(error)
             log.warning("%s", self._down())
 
     def _down(self) -> LinkDown:
-        cause = self._cause
-        if isinstance(cause, TimeoutError):
-            why = "it did not answer in time"
-        elif isinstance(cause, OSError) and cause.errno and cause.errno > 0:
-            why = os.strerror(cause.errno)
-        else:
-            why = str(cause) or type(cause).__name__
-        return LinkDown(f"no link to {self.driver.address}: {why}")
+        return LinkDown(f"no link to {self.driver.address}: {self._cause}")
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return SILENT
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return str(error) or type(error).__name__

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import errno
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,6 +28,10 @@ EXCEPTIONS = {
     6: "device busy",
     10: "the gateway has no path to the unit",
     11: "the unit does not answer the gateway",
+}
+SERIAL_FAULTS = {
+    errno.EINVAL: "the port does not take this baudrate, parity or stop_bits",
+    errno.EAGAIN: "another program has the port open",
 }
 
 
@@ -89,7 +94,13 @@ class ModbusDriver:
             self._client = AsyncModbusSerialClient(line.port, stopbits=line.stop_bits, **options)
         # What the client's `connect` does, except that it would keep the cause of a failure.
         link = self._client.ctx
-        link.transport, _ = await link.call_create()
+        try:
+            link.transport, _ = await link.call_create()
+        except Exception as error:
+            # Neither pyserial's errors nor those of termios say which setting is at fault.
+            if isinstance(line, Serial) and (why := SERIAL_FAULTS.get(next(iter(error.args), 0))):
+                raise ConnectionError(why) from None
+            raise
 
     async def read(self, points: Sequence[Register]) -> Mapping[Register, Found]:
         found: dict[Block, Sequence[int] | str] = {}

@@ -224,7 +224,8 @@ def _found(point: Node, value: Any, now: object) -> Found:
     raw = content if isinstance(content, list) else [content]
     if not all(isinstance(each, int | float) for each in raw):
         return Found(fault="it holds no number")
-    stamp = {"source": value.SourceTimestamp, "server": value.ServerTimestamp}.get(point.timestamp)
+    source, server = value.SourceTimestamp, value.ServerTimestamp
+    stamp = {"source": source or server, "server": server}.get(point.timestamp)
     if isinstance(stamp, datetime) and isinstance(now, datetime):
         return Found(raw, stamp=stamp, age=max((now - stamp).total_seconds(), 0.0))
     return Found(raw, stamp=stamp)

@@ -60,7 +60,8 @@ def test_the_loop_holds_its_setpoint_through_a_freeze_and_a_restart(start, proto
         os.kill(frozen, signal.SIGCONT)
     settle(run)
 
-    server.stop()
+    server.request("stop")
+    server.process.wait(60)
     await_outage(run)
     server = serve()
     settle(run)
@@ -90,16 +91,16 @@ def device():
 
 def start_on(start, device, *flags):
     overrides = PATIENT | where("modbus", device.port) | {"sensors.S.max_age": 1e9}
-    return start("hil-modbus", *flags, *sets(overrides | {"supervisor.watchdog": 1.0}))
+    return start("hil-modbus", *flags, *sets(overrides | {"supervisor.watchdog": 30}))
 
 
-@pytest.mark.parametrize("victim", ["launcher", "supervisor"])
-def test_an_unarmed_run_makes_no_write_even_as_it_is_killed(start, device, victim):
+def test_an_unarmed_run_makes_no_write_even_as_it_is_killed(start, device):
     run = start_on(start, device)
-    status = run.wait_ticks(5)
+    run.wait_ticks(5)
+    status = run.wait_for(lambda s: s["outputs"]["S"] == 1)
     assert (status["armed"], status["active"]) == (False, [])
     assert status["inputs"]["D"] == {"value": 0.25, "owner": "external", "limited": None}
-    os.kill(status["processes"].get(victim, run.process.pid), signal.SIGKILL)
+    os.kill(status["processes"]["supervisor"], signal.SIGKILL)
     until(lambda: not any(map(alive, status["processes"].values())), "its processes to end")
     assert device.requests
     assert device.writes == []

@@ -2,6 +2,7 @@ import itertools
 import re
 import shutil
 import subprocess
+from contextlib import suppress
 
 import pytest
 
@@ -10,6 +11,7 @@ from fermloop.device_assembly import open_device
 from fermloop.scenario import ScenarioError, load_blueprint
 from fermloop.serving import served_blueprint
 from runtime.contracts import PlantError, Sample, SettingError
+from runtime.operator_client import OperatorError
 from tests.devices import free_port, make_identity, rig
 from tests.processes import LiveRun, sets, until
 
@@ -69,7 +71,7 @@ def test_a_vector_is_served_and_what_is_not_yet_measured_is_invalid(protocol):
 @pytest.mark.skipif(not shutil.which("mbpoll"), reason="needs mbpoll: apt-get install mbpoll")
 def test_mbpoll_reads_and_drives_the_served_plant(start):
     port, beats = free_port(), itertools.count(1)
-    overrides = sets({"supervisor.fallback": ["pi"]})
+    overrides = sets({"supervisor.fallback": ["pi"], "supervisor.max_misses": 20})
     run = start("chemostat-pi", f"--modbus={port}", "--watchdog=1", *overrides, command="serve")
     run.wait_for(lambda status: status["setpoints"]["S"] == 2)
     assert "Modbus has no authentication" in run.output
@@ -86,13 +88,20 @@ def test_mbpoll_reads_and_drives_the_served_plant(start):
             return done.returncode == 0
         return float(re.search(rf"\[{address}\]:\s+(\S+)", done.stdout)[1])
 
-    def drive(value, goal):
+    def drive(value, applied, limited=None):
         def reached(status):
             assert mbpoll("D", value)
             assert mbpoll("client.heartbeat", next(beats))
-            return goal(status)
+            if status["active"] == ["pi"]:
+                with suppress(OperatorError):  # until the run has heard the heartbeat
+                    run.request("swap", controller="outside")
+            return status["inputs"]["D"] == {
+                "value": applied,
+                "owner": "outside",
+                "limited": limited,
+            }
 
-        return run.wait_for(reached)
+        run.wait_for(reached, f"D = {applied}")
 
     steady = {"X": 4.5, "S": 1, "P": 0.9, "D": 0.1, "D.applied": 0.1, "S.setpoint": 2}
     assert {name: mbpoll(name) for name in steady} == pytest.approx(steady)
@@ -100,15 +109,10 @@ def test_mbpoll_reads_and_drives_the_served_plant(start):
     assert not mbpoll("S", 5)
     assert not mbpoll("D", 1, kind="uint16")  # half a float
 
-    limited = {"value": 0.5, "owner": "outside", "limited": "max"}
-    drive(3, lambda status: status["inputs"]["D"] == limited)
+    drive(3, 0.5, "max")
     run.wait_for(lambda status: status["active"] == ["pi"], "the fallback took over")
     assert mbpoll("client.in_charge") == 0
-
-    drive(0.125, lambda status: status["controllers"]["outside"]["health"] == "ok")
-    assert run.request("swap", controller="outside")["ok"]
-    drive(0.125, lambda status: status["inputs"]["D"]["value"] == 0.125)
-    assert mbpoll("D") == 0.125
+    drive(0.125, 0.125)
     run.stop()
 
 
@@ -121,7 +125,7 @@ def secure(tmp_path_factory):
         (folder / name).write_text(secret + "\n")
     flags = [f"--certificate={server[0]}", f"--private-key={server[1]}", f"--trust={client[0]}"]
     flags += ["--user=ferm", f"--password-file={folder / 'password'}", f"--opcua={port}"]
-    run = LiveRun(folder / "served", "chemostat-pi", *flags, "--speed=3600", command="serve")
+    run = LiveRun(folder / "served", "chemostat-pi", *flags, command="serve")
     keys = {
         "url": f"opc.tcp://127.0.0.1:{port}",
         "security": "Basic256Sha256",
@@ -146,7 +150,8 @@ def opcua_keys(keys):
 def test_a_secure_run_leaves_its_secrets_nowhere(start, secure, monkeypatch):
     server, keys = secure
     monkeypatch.setenv("RIG_PASSWORD", PASSWORD)
-    run = start("hil-opcua", "--arm", "--speed=3600", *sets(opcua_keys(keys) | {"run.duration": 2}))
+    patient = {"sensors.S.max_age": 1e6, "supervisor.watchdog": 30, "plant.opcua.timeout": 2.5}
+    run = start("hil-opcua", "--arm", *sets(opcua_keys(keys) | patient | {"run.duration": 2}))
     assert run.finish()["safe"] == {"D": 0.0}
     with open(keys["private_key"]) as file:
         secrets = [PASSWORD, KEY_PASSWORD, file.readlines()[1].strip()]

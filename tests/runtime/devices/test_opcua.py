@@ -1,7 +1,10 @@
 import pytest
+import typer
 
+from fermloop.cli.connect import show_signals
 from runtime.contracts import PlantError
-from tests.devices import OpcuaMock
+from tests.devices import OpcuaMock, rig
+from tests.processes import alive, sets, until
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +59,13 @@ def test_age_follows_the_chosen_time_stamp(server, opcua):
     assert ages == pytest.approx({"source": 3600, "server": 0, "none": 0}, abs=100)
 
 
+def test_a_check_fails_on_a_stale_value(server, capsys):
+    outputs = {"y": {"node": server.put("old", 1.0, age=3600)}}
+    with pytest.raises(typer.Exit):
+        show_signals(rig("opcua", {"url": server.url, "outputs": outputs}))
+    assert "stale" in capsys.readouterr().out
+
+
 def test_a_time_stamp_from_the_future_still_ages(server, opcua):
     plant = opcua({"outputs": {"y": {"node": server.put("early", 1.0, age=-3600)}}})
     assert plant.read(0).ages["y"] == 0
@@ -102,4 +112,17 @@ def test_it_is_not_armed_if_the_safe_write_could_not_work(server, opcua):
         "b cannot be written: it is read-only for this user",
         "the heartbeat cannot be written: BadNodeIdUnknown",
     ]
+    assert server.writes == []
+
+
+def test_an_unarmed_run_makes_no_write_even_as_it_is_killed(server, start):
+    for name in "XSPD":
+        server.put(name, 0.25)
+    server.put("client.heartbeat", 0, "UInt16")
+    server.writes.clear()
+    run = start("hil-opcua", *sets({"plant.opcua.url": server.url, "run.duration": 1e6}))
+    status = run.wait_ticks(5)
+    assert status["inputs"]["D"]["owner"] == "external"
+    run.process.kill()
+    until(lambda: not any(map(alive, status["processes"].values())), "its processes to end")
     assert server.writes == []

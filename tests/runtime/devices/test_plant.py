@@ -52,6 +52,17 @@ def test_unarmed_it_writes_nothing_even_when_told_to(modbus, over_tcp):
     assert modbus.writes == []
 
 
+@pytest.mark.parametrize(("arm", "writes"), [(False, []), (True, [(1, 6, PUMP, 0)])])
+def test_a_silent_supervisor_gets_the_safe_write_only_if_armed(modbus, over_tcp, arm, writes):
+    plant = over_tcp(DEVICE, arm=arm)
+    host = PlantHost(plant, plant.spec)
+    host.handle({"type": "read", "tick": 0}, 0.0)
+    for now in (100.0, 101.0, 102.0):
+        host.watch(now)
+    plant.read(1)  # which waits its turn behind a heartbeat
+    assert [write for write in modbus.writes if not arm or write[2] != BEAT] == writes
+
+
 def test_it_is_not_armed_blind(modbus, over_tcp):
     del modbus.holding[PUMP]
     with pytest.raises(PlantError, match="cannot arm: pump cannot be read: illegal data address"):
