@@ -27,7 +27,7 @@ RATES = (400, 600, 800, 1000, 1500, 2000, 3000)
 
 
 def busy(ticks: int, shadows: int = 0) -> list[str]:
-    """Flags for chemostat-pi. Noise keeps the plant moving, as one at rest is cheap to integrate."""
+    """Flags for chemostat-pi. Noise keeps the plant moving: one at rest is cheap to integrate."""
     settings = [f"run.duration={ticks / 10}", "sensors.S.noise=0.01", "events=[]"]
     settings += [f"controllers.shadow{i}={SHADOW}" for i in range(shadows)]
     return [f"--set={setting}" for setting in settings]

@@ -22,7 +22,8 @@ class Row:
 
     def __str__(self) -> str:
         verdict = {True: "met", False: "**missed**", None: ""}[self.met]
-        return f"| {' | '.join((self.work, self.ours, self.beside, self.result, self.target, verdict))} |"
+        cells = (self.work, self.ours, self.beside, self.result, self.target, verdict)
+        return f"| {' | '.join(cells)} |"
 
 
 def faster(work: str, ours: float, peer: str, theirs: float, times: float) -> Row:

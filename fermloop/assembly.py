@@ -7,7 +7,7 @@ import copy
 from fermloop.catalogue import controller_types
 from fermloop.scenario.blueprint import Blueprint
 from fermloop.scenario.controllers import keywords, settings_class
-from plant_sim.integrate import IntegrationError, advance
+from plant_sim.integrate import IntegrationError, advance, load_solvers
 from plant_sim.sensors import Sensor
 from plant_sim.simulator import Simulator
 from runtime.contracts import Array, Controller, Plant, PlantError
@@ -61,4 +61,6 @@ def build_plant(blueprint: Blueprint) -> Plant:
         for name in spec.outputs
         if name in tables or name in faulty
     }
+    if spec.mode == "paced":
+        load_solvers()
     return Simulator(system, initial_state(blueprint), context.inputs, spec.period, sensors)

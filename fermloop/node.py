@@ -61,8 +61,8 @@ def _plant(parent: Parent, endpoints: Endpoints) -> NoReturn:
     node, serving = PlantNode(spec, endpoints), threading.Event()
 
     def leave(grace: float = 0.0) -> None:
-        if spec.simulator and not serving.is_set():
-            os._exit(0)  # it has nothing to make safe
+        if not serving.is_set():
+            os._exit(0)  # it has written nothing, so it has nothing to make safe
         node.leave(grace)
 
     def orphaned() -> None:
@@ -75,10 +75,6 @@ def _plant(parent: Parent, endpoints: Endpoints) -> NoReturn:
         signal.signal(number, lambda *_: leave())
     parent.signal_on_death("SIGCONT")
     parent.watch(on_stop=leave, on_death=orphaned)
-    if spec.simulator and spec.mode == "paced":
-        from plant_sim.integrate import load_solvers
-
-        load_solvers()
     plant = build_plant(blueprint)
     serving.set()
     closed = node.serve(plant)

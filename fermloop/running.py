@@ -158,7 +158,7 @@ def _close_for_supervisor(recording: Recording, supervisor: Child, plant: Child 
     if spec.armed and safe.keys() == spec.inputs.keys():
         event("safe_write", "info", "the plant is at its safe values", inputs=safe)
         status["safe"] = safe
-    elif spec.armed and not (spec.simulator and status["state"] == "starting"):
+    elif spec.armed and not (plant and plant.code == 0 and not plant.report):  # it never began
         reason += f". {UNSAFE}: its safe values were not confirmed"
         event("unsafe", "alarm", f"{UNSAFE}: its safe values were not confirmed")
     event("end", "alarm", f"failed: {reason}", state="failed")

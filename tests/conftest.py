@@ -27,8 +27,8 @@ def start(tmp_path):
 
     runs, numbers = [], itertools.count()
 
-    def start(*arguments, **options):
-        runs.append(LiveRun(tmp_path / f"run{next(numbers)}", *arguments, **options))
+    def start(*arguments, folder=None, **options):
+        runs.append(LiveRun(folder or tmp_path / f"run{next(numbers)}", *arguments, **options))
         return runs[-1]
 
     yield start

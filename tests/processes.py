@@ -59,9 +59,10 @@ class LiveRun:
         self.folder = folder
         self._output = folder.with_name(folder.name + ".output")
         self._children = []
+        destination = [] if "--continue" in arguments else ["--out", str(folder)]
         with self._output.open("w") as output:
             self.process = subprocess.Popen(
-                [FERMLOOP, command, *map(str, arguments), "--out", str(folder)],
+                [FERMLOOP, command, *map(str, arguments), *destination],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

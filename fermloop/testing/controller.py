@@ -51,7 +51,8 @@ def check_controller(
     """
     if steps < LEAST_STEPS:
         raise ValueError(f"steps must be at least {LEAST_STEPS}, not {steps}")
-    blueprint = load_blueprint(scenario, overrides, in_process=True)
+    simulated = {**(overrides or {}), "plant.type": "simulator"}
+    blueprint = load_blueprint(scenario, simulated, in_process=True)
     if name not in blueprint.spec.controllers:
         raise ValueError(unknown("controller", name, blueprint.spec.controllers))
     if blueprint.system is None:

@@ -280,7 +280,7 @@ class Supervisor:
         inputs, limited = settle(spec.inputs, requests, self.plant.applied, spec.period)
         row.interventions = interventions + limited
         row.owners = {**{name: requests[name].owner for name in inputs}, **row.owners}
-        if spec.mode != "in-process":
+        if spec.armed and spec.mode != "in-process":
             row.latency = self.out.now - self.exchange.sent_at
         self.tally.intervene(row.interventions)
         self.plant.command(inputs, row)

@@ -9,6 +9,7 @@ import pytest
 import fermloop
 from tests.devices import ModbusMock, free_port
 from tests.processes import alive, sets, until
+from tests.processes import fermloop as command
 
 PATIENT = {"run.duration": 1e6, "run.start_timeout": 240}
 
@@ -121,3 +122,43 @@ def test_an_armed_run_starts_without_a_bump_records_refusals_and_ends_safe(start
     applied = fermloop.load(run.folder)["D"]
     assert set(applied[~np.isnan(applied)]) == {0.25}
     assert np.isnan(applied[-1])
+
+
+def test_after_a_crash_of_the_host_a_run_goes_on_in_the_same_recording(start, device):
+    spare = '--set=controllers.spare={type="pid", measure="S", input="D", ki=0.001}'
+    events = '--set=events=[{at=0.1, setpoints={S=1.5}}, {when="S.setpoint > 2", note="later"}]'
+    run = start_on(start, device, "--arm", spare, events, "--set=supervisor.max_misses=1000")
+    run.wait_ticks(3)
+    run.wait_for(lambda s: s["controllers"]["spare"]["health"] == "ok")
+    run.request("swap", controller="spare")
+    run.request("set", values={"S": 1.0})
+    until(lambda: len(run.events("set")) == 2)
+    run.wait_ticks(20)
+    assert "still running" in command("run", "--continue", run.folder, "--arm", expect=2).stderr
+    everyone = [run.process.pid, *run.status()["processes"].values()]
+    for number in (signal.SIGSTOP, signal.SIGKILL):
+        for pid in filter(alive, everyone):
+            os.kill(pid, number)
+    run.finish(expect=-9)
+    run.operator.endpoints.remove()
+    until(lambda: not any(map(alive, everyone)), "its processes to end")
+    before = fermloop.load(run.folder)
+
+    device.holding.update({6: 0x3E00, 7: 0})  # somebody has set D to 0.125 meanwhile
+    assert "add --arm" in command("run", "--continue", run.folder, expect=2).stderr
+    again = start("--continue", run.folder, "--arm", folder=run.folder)
+    until(lambda: run.events("continue"))
+    again.wait_ticks(3)
+    again.request("set", values={"S": 3.0})
+    again.wait_ticks(2)
+    assert again.stop()["active"] == ["spare"]
+
+    after, (first,) = fermloop.load(run.folder), [e.tick for e in run.events("continue")]
+    old = len(before.time)
+    assert after["tick"].tolist() == list(range(len(after.time)))
+    np.testing.assert_array_equal(after["D"][:old], before["D"])
+    assert set(after["D.owner"][old:first]) == {"external"}
+    assert np.isnan(after["D"][old:first]).all()
+    assert (after["S.setpoint"][first], after["D"][first]) == (1.0, 0.125)
+    assert [len(run.events(kind)) for kind in ("set", "note")] == [3, 1]
+    assert "spare#2" in command("replay", run.folder).stdout
