@@ -15,7 +15,6 @@ from runtime.errors import describe
 from runtime.wire import Message
 
 log = logging.getLogger(__name__)
-MAX_DIAGNOSTICS = 100
 
 
 def _plain(value: object) -> float | int | str | None:
@@ -82,7 +81,6 @@ class ControllerHost:
                 log.info("tick %d failed", sample.tick, exc_info=True)
         self._error = proposal.get("error", "")
         proposal["elapsed"] = perf_counter() - start
-        notes = _plain_map(getattr(self.controller, "diagnostics", None))
-        if notes and len(notes) <= MAX_DIAGNOSTICS:
+        if notes := _plain_map(getattr(self.controller, "diagnostics", None)):
             proposal["diagnostics"] = notes
         return proposal

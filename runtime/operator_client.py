@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -14,6 +15,7 @@ from runtime.spec import from_plain
 from runtime.wire import MAX_MESSAGE_BYTES, Message, pack
 
 ENDED = ("finished", "stopped", "failed")
+BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 class OperatorError(Exception):
@@ -24,17 +26,20 @@ class BadRequest(OperatorError):
     """The request itself is wrong, such as by naming a controller that does not exist."""
 
 
-def identity(pid: int | None = None) -> list[float]:
-    """A pid with its start time, as the pid alone comes round again."""
+def identity(pid: int | None = None) -> list[Any]:
+    """A pid with its boot and its start time, as the pid alone comes round again."""
     process = psutil.Process(pid)
-    # Counted from boot as well, since the reported start moves when the wall clock is set.
-    return [process.pid, process.create_time(), process.create_time() - psutil.boot_time()]
+    if not BOOT_ID.exists():
+        return [process.pid, "", process.create_time()]
+    # Linux counts from the boot, so the start that it reports moves when the wall clock is set.
+    return [process.pid, BOOT_ID.read_text().strip(), process.create_time() - psutil.boot_time()]
 
 
-def _is_alive(recorded: list[float]) -> bool:
+def _is_alive(recorded: list[Any]) -> bool:
+    pid, boot, started = recorded
     try:
-        pid = int(recorded[0])
-        same = any(abs(a - b) < 1.5 for a, b in zip(identity(pid)[1:], recorded[1:], strict=True))
+        _, boot_now, started_now = identity(pid)
+        same = boot == boot_now and abs(started - started_now) < 1.5
         return same and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.Error:
         return False

@@ -34,7 +34,7 @@ def _restore(code: int, data: bytes) -> object:
 
 
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_extend, buf_size=1024)
+    packed: bytes = msgpack.packb(value, default=_extend, buf_size=1024, unicode_errors="replace")
     return packed
 
 
@@ -78,6 +78,12 @@ def is_count(value: object) -> TypeGuard[int]:
     return type(value) is int and 0 <= value < 2**63
 
 
+def table(message: Message, key: str) -> Message:
+    """A map inside a peer's message; empty if it is anything else."""
+    found = message.get(key)
+    return found if isinstance(found, dict) else {}
+
+
 def text(value: object, most: int = 2000) -> str:
     """A peer's string, cut to a length that is fit to record; anything else is empty."""
-    return value[:most] if isinstance(value, str) else ""
+    return value[:most].encode(errors="replace").decode() if isinstance(value, str) else ""

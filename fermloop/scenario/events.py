@@ -70,6 +70,8 @@ class Events:
         for name in ("parameters", "pause"):
             if getattr(event, name) and not self.spec.simulator:
                 raise SettingError(name, "is for the simulator; it cannot act on a device")
+        if event.note:
+            yield {"type": "note", "text": event.note}
         if event.setpoints:
             yield {"type": "set", "values": event.setpoints}
         if event.inputs:
@@ -85,8 +87,6 @@ class Events:
             if not any(interlock.latch for interlock in self.scenario.interlocks):
                 raise SettingError("reset", "no interlock latches")
             yield {"type": "reset"}
-        if event.note:
-            yield {"type": "note", "text": event.note}
         if event.pause is True and self.spec.mode == "in-process":
             raise SettingError("pause", "nobody could resume an in-process run; give seconds")
         if event.pause:

@@ -63,6 +63,7 @@ class Recorder:
     def __init__(self, db: sqlite3.Connection, durable: bool = False) -> None:
         self.db = db
         self.failure: str | None = None
+        self.lost = 0
         # NORMAL outlasts any crash of a process; FULL outlasts a power cut as well.
         db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
         self._queue: deque[tuple[str, Row]] = deque()
@@ -105,6 +106,8 @@ class Recorder:
         if now - self._followed >= FLUSH_SECONDS or core.ended:
             self._followed = now
             core.alarms.set("recording", self.failure)
+            if self.lost:
+                core.alarms.set("recording.gap", "the recording has a gap: it failed for too long")
             if (status := core.status()) != self._status:
                 self._status = status
                 self.set("status", status)
@@ -130,6 +133,7 @@ class Recorder:
     def _flush(self) -> None:
         for _ in range(len(self._queue)):
             table, row = entry = self._queue.popleft()
+            self.lost += len(self._backlog) == MAX_BACKLOG
             self._backlog.append(entry)
             if table == "events":
                 log.info("tick %d: %r", row[0], row[5])  # quoted, as it may hold a peer's text

@@ -17,7 +17,7 @@ from runtime.supervisor import checkpoint
 from runtime.supervisor.exchange import Exchange
 from runtime.supervisor.guards import Alarms, Interlocks
 from runtime.supervisor.inbox import deliver
-from runtime.supervisor.measurements import Measurements, table
+from runtime.supervisor.measurements import Measurements
 from runtime.supervisor.operations import Operations
 from runtime.supervisor.outbox import Outbox
 from runtime.supervisor.ownership import Ownership
@@ -27,7 +27,7 @@ from runtime.supervisor.roster import Roster
 from runtime.supervisor.schedule import Schedule
 from runtime.supervisor.status import status
 from runtime.supervisor.tally import UNSAFE, Outcome, Tally
-from runtime.wire import Message, is_count, text
+from runtime.wire import Message, is_count, table, text
 
 GRACE = 0.5  # seconds: for the tick under way when a run is stopped, and for peers after a stall
 
@@ -215,8 +215,7 @@ class Supervisor:
             "in_charge": self.ownership.in_charge(),
         }
         self.exchange.open(row.sample, self.measurements)
-        period = self.pacer.period
-        self._enter(self._deciding, spec.timeout if period is None else spec.deadline * period)
+        self._enter(self._deciding, self.pacer.allowance(self.out.now))
 
     def _account_for_gap(self, message: Message) -> None:
         """Put overrun ticks on record, now that the plant has said what it did meanwhile."""

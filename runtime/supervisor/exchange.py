@@ -9,7 +9,7 @@ from runtime.records import ProposalRecord
 from runtime.spec import RunSpec
 from runtime.supervisor.bus_faults import BusFaults
 from runtime.supervisor.measurements import Measurements
-from runtime.supervisor.member import Member, judge
+from runtime.supervisor.member import Member, diagnostics, judge
 from runtime.supervisor.outbox import Outbox
 from runtime.supervisor.roster import Roster
 from runtime.wire import Message, is_count, is_number
@@ -90,7 +90,7 @@ class Exchange:
             status = "trial" if self.roster.on_trial(member) else status
         else:
             self._miss(member, status, error)
-        previous, elapsed, notes = map(message.get, ("previous", "elapsed", "diagnostics"))
+        previous, elapsed = message.get("previous"), message.get("elapsed")
         self.out.records.append(
             ProposalRecord(
                 tick,
@@ -99,7 +99,7 @@ class Exchange:
                 status,
                 values,
                 error,
-                notes if isinstance(notes, dict) else None,
+                diagnostics(message),
                 elapsed if is_number(elapsed) else None,
                 latency if in_time else None,
             )

@@ -10,13 +10,7 @@ import numpy as np
 from runtime.contracts import Value
 from runtime.spec import OutputSpec, RunSpec
 from runtime.supervisor.outbox import Outbox
-from runtime.wire import Message, is_number
-
-
-def table(message: Message, key: str) -> Message:
-    """A map inside a peer's message; empty if it is anything else."""
-    found = message.get(key)
-    return found if isinstance(found, dict) else {}
+from runtime.wire import Message, is_number, table
 
 
 def _usable(value: object, output: OutputSpec) -> Value | None:

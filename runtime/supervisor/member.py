@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal
 
 from runtime.spec import ControllerSpec
-from runtime.wire import Message, is_number, text
+from runtime.wire import Message, is_number, table, text
+
+MAX_DIAGNOSTICS = 100
 
 
 @dataclass(eq=False)
@@ -59,6 +62,16 @@ class Member:
             "error": f"failed: {self.error}",
             "invalid": f"sent nonsense: {self.error}",
         }.get(self.health, f"is down: {self.error}")
+
+
+def diagnostics(message: Message) -> dict[str, object]:
+    """As much of them as is fit to record."""
+    notes = islice(table(message, "diagnostics").items(), MAX_DIAGNOSTICS)
+    return {
+        name: text(value) if isinstance(value, str) else value
+        for name, value in notes
+        if isinstance(name, str) and isinstance(value, str | float | int)
+    }
 
 
 def judge(message: Message, drives: Sequence[str]) -> tuple[str, dict[str, float] | None, str]:

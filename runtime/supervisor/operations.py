@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from runtime.contracts import SETPOINT, unknown
 from runtime.spec import RESERVED, ChannelSpec, ControllerSpec, from_plain
-from runtime.supervisor.measurements import table
 from runtime.supervisor.member import Member
 from runtime.supervisor.outbox import Invalid, Refused
-from runtime.wire import Message, is_number, text
+from runtime.wire import Message, is_number, table, text
 
 if TYPE_CHECKING:
     from runtime.supervisor.core import Supervisor
@@ -250,7 +250,8 @@ class Operations:
     def _controller_spec(self, ticket: Ticket) -> ControllerSpec:
         try:
             spec = from_plain(ControllerSpec, ticket.request.get("spec"))
-        except ValueError:
+            json.dumps(spec.settings)  # or it could be neither recorded nor handed to a process
+        except (ValueError, TypeError, RecursionError):
             raise Invalid("the request does not describe a controller") from None
         fits = set(spec.drives) <= set(self.spec.channels) and spec.every >= 1
         if not (fits and spec.drives and 0 <= spec.blend < math.inf) or spec.remote:

@@ -10,6 +10,7 @@ from runtime.spec import RunSpec
 class Pacer:
     def __init__(self, spec: RunSpec) -> None:
         self.period = spec.wall_period
+        self._timeout, self._deadline = spec.timeout, spec.deadline
         self.last_tick = spec.last_tick
         self.next_tick = spec.first_tick
         """The first tick that has not begun."""
@@ -30,6 +31,15 @@ class Pacer:
 
     def time_of(self, tick: int) -> float:
         return self._origin + tick * (self.period or 0.0)
+
+    def allowance(self, now: float) -> float:
+        """The seconds that controllers have to answer a sample that goes out now."""
+        if self.period is None:
+            return self._timeout
+        whole = self._deadline * self.period
+        # A sample that is late gets less, or a silent controller would make every tick later.
+        # Not less than half, as its lateness is not the controllers' fault.
+        return min(whole, max(self.time_of(self.next_tick) - now, whole / 2))
 
     def start(self, now: float) -> None:
         """Make the next tick due now."""

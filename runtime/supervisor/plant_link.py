@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from runtime.records import TickRecord
 from runtime.spec import PLANT, RunSpec
 from runtime.supervisor.guards import Alarms
-from runtime.supervisor.measurements import table
 from runtime.supervisor.outbox import Outbox
-from runtime.wire import Message, is_number
+from runtime.wire import Message, is_number, table
 
 REPEAT_SECONDS = 1.0
 

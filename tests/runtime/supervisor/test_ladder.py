@@ -47,6 +47,13 @@ def test_nonsense_is_a_miss_at_once(nonsense):
     assert rig.proposals[-1].error in rig.events("hold")[0].message
 
 
+def test_only_plain_diagnostics_are_recorded():
+    rig = Rig()
+    rig.measure()
+    rig.propose("a#1", 0.6, diagnostics={"status": "ok\udc80", "n": 3, "deep": [[[]]], b"": 1})
+    assert rig.proposals[0].diagnostics == {"status": "ok?", "n": 3}
+
+
 def test_an_answer_in_time_starts_the_count_again():
     rig = settled(fallback=("b",))
     for _ in range(2):

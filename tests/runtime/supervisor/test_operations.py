@@ -74,6 +74,7 @@ def test_manual_lasts_until_a_swap_and_says_when_it_is_limited(rig):
         ("add", {"controller": "plant", "spec": law()}, "cannot be"),
         ("add", {"controller": "b", "spec": law()}, "already"),
         ("add", {"controller": "c", "spec": 3}, "does not describe"),
+        ("add", {"controller": "c", "spec": law(settings={"a": {b"": 1}})}, "does not describe"),
         ("add", {"controller": "c", "spec": law("X")}, "does not fit"),
         ("add", {"controller": "c", "spec": law(every=0)}, "does not fit"),
         ("reload", {"controller": "b", "spec": law("S.setpoint")}, "other inputs"),

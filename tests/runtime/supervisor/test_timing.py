@@ -80,6 +80,21 @@ def test_waking_late_never_adds_up():
     assert rig.rows[-1].lateness == pytest.approx(0.1)
 
 
+def test_a_silent_shadow_and_a_slow_plant_together_do_not_stretch_the_period():
+    rig = Rig(hang_timeout=1000.0)
+    for tick in range(20):
+        rig.wait(tick + 0.4)
+        rig.step(a=0.6)
+    assert [(row.tick, row.lateness) for row in rig.rows] == [(tick, 0) for tick in range(20)]
+
+
+def test_a_sample_that_is_very_late_still_leaves_half_the_time_to_answer():
+    rig = Rig()
+    rig.wait(0.9)
+    rig.measure()
+    assert rig.core.wake == pytest.approx(0.9 + 0.4)
+
+
 def test_the_command_goes_at_the_deadline_and_no_later():
     rig = Rig()
     rig.measure()
