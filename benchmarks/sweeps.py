@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import subprocess
 import sys
 import tempfile
 import time
@@ -34,7 +33,7 @@ def _sweep(members: int, workers: int, *options: str) -> tuple[float, float, flo
         seconds = time.perf_counter() - began
         if process.returncode:
             log.seek(0)
-            raise subprocess.CalledProcessError(process.returncode, command, log.read())
+            raise RuntimeError(f"the sweep failed:\n{log.read()}")
     return seconds, peaks[0] / 1e6, peaks[1] / 1e6
 
 
