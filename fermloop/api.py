@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fermloop import user_code
 from fermloop.result import Result
 from fermloop.run_folder import claim_folder
 from fermloop.running import run_in_process, run_processes
@@ -61,6 +62,11 @@ def run(
         ScenarioError: The scenario cannot be run.
         RunError: The run failed, or ended with inputs safe for want of a controller.
     """
+    if user_code.loading.get():
+        raise RuntimeError(
+            "a file that a scenario names must not start a run as it loads; "
+            'put this under `if __name__ == "__main__":`'
+        )
     try:
         with scenario_in_code(scenario, overrides, in_process=in_process) as source:
             blueprint = load_blueprint(source, in_process=in_process)

@@ -8,8 +8,10 @@ from __future__ import annotations
 import ast
 import hashlib
 import linecache
+import os
 import sys
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
@@ -21,6 +23,9 @@ from fermloop.text_files import read_text
 
 MAX_CODE_BYTES = 2**20
 KEPT_FOLDERS = 200  # more than one run can load
+
+loading: ContextVar[bool] = ContextVar("loading", default=False)
+"""True while a user's file is being run for its classes."""
 
 
 class _Folder(MetaPathFinder, Loader):
@@ -45,6 +50,12 @@ class _Folder(MetaPathFinder, Loader):
         file = module.__file__ = str(module.__spec__.origin)
         self._record(Path(file))
         source = self.snapshot[file]
+        script = getattr(sys.modules.get("__main__"), "__file__", None)
+        if script and os.path.realpath(script) == file and "__main__" not in source:
+            raise ImportError(
+                f"{file} is the running script, and would run again; give fermloop.run the class "
+                "itself, or move it to a file of its own"
+            )
         linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
 
@@ -93,5 +104,9 @@ def load_module(file: Path, snapshot: dict[str, str]) -> ModuleType:
     sys.meta_path[:] = [*others, folder, *earlier[:KEPT_FOLDERS]]
     name = f"fermloop_user_{hashlib.sha256(str(file).encode()).hexdigest()[:12]}"
     module = sys.modules[name] = module_from_spec(folder.spec(name, file))
-    folder.exec_module(module)
+    token = loading.set(True)
+    try:
+        folder.exec_module(module)
+    finally:
+        loading.reset(token)
     return module

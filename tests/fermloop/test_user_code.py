@@ -151,3 +151,18 @@ def test_installed_models_and_controllers_are_found_by_name(write, tmp_path, mon
     assert load_blueprint("chemostat-pi").spec.controllers["pi"].measures == ("S",), "ours wins"
     with pytest.raises(ScenarioError, match="did you mean 'tank'"):
         fermloop.run(scenario("tnak"))
+
+
+def test_a_file_that_starts_a_run_as_it_loads_is_told_not_to(write):
+    write("m.py", MODEL + f"import fermloop\nfermloop.run({scenario('m.py:Tank')})")
+    with pytest.raises(ScenarioError, match=r"must not start a run.*m\.py, line 12"):
+        fermloop.run(scenario("m.py:Tank"))
+
+
+def test_the_running_script_is_run_for_its_classes_only_if_it_has_a_guard(write, monkeypatch):
+    monkeypatch.setattr(sys.modules["__main__"], "__file__", "m.py", raising=False)
+    write("m.py", MODEL + "raise SystemExit('ran again')")
+    with pytest.raises(ScenarioError, match="is the running script"):
+        fermloop.run(scenario("m.py:Tank"))
+    write("m.py", MODEL + "if __name__ == '__main__': raise SystemExit('ran again')")
+    assert fermloop.run(scenario("m.py:Tank")).ok
