@@ -47,7 +47,7 @@ def _readings(digits: str) -> dict[str, str]:
 
 
 class Numerals:
-    """Reads the cells of one file, which has one decimal mark."""
+    """Reads the cells of one file. One such as 1,500 is settled by the others' decimal mark."""
 
     def __init__(self, cells: Iterable[Cell], delimiter: str, decimal: str | None) -> None:
         self._stated = decimal is not None
@@ -55,35 +55,31 @@ class Numerals:
 
     @staticmethod
     def _detect(cells: Iterable[Cell], delimiter: str) -> str:
-        shown: dict[str, Cell] = {}
+        shown: set[str] = set()
         doubts: dict[str, Cell] = {}
         for line, text in cells:
-            marks = [mark for mark in ".," if mark in text]
-            if not all(mark in shown for mark in marks) and (parts := _split(text)):
+            if ("." in text or "," in text) and (parts := _split(text)):
                 readings = _readings(parts[1])
                 if len(readings) == 1:
-                    shown.setdefault(next(iter(readings)), (line, text))
+                    shown.update(readings)
                 elif len(set(readings.values())) == 2:
                     doubts.setdefault("," if "," in parts[1] else ".", (line, text))
-        if len(shown) == 2:
-            (line, point), (other, comma) = shown["."], shown[","]
-            raise ValueError(
-                f"line {line} has a decimal point ({point}) but line {other} has a decimal comma "
-                f"({comma}); use one of them throughout"
-            )
         if not shown and delimiter == "," and "," not in doubts:
             return "."
         for mark, (line, text) in doubts.items():
-            if mark not in shown:
+            if shown != {mark}:
                 raise ValueError(
                     f"line {line}: the {mark!r} in {text} may mark decimals or thousands; {_FIX}"
                 )
-        return next(iter(shown), ".")
+        return "," if shown == {","} else "."
 
     def _read(self, cell: Cell, column: str) -> tuple[float, str]:
         line, text = cell
         parts = _split(text)
-        digits = _readings(parts[1]).get(self._mark) if parts else None
+        readings = _readings(parts[1]) if parts else {}
+        digits = readings.get(self._mark)
+        if len(readings) == 1 and not self._stated:
+            (digits,) = readings.values()
         if parts and digits and math.isfinite(value := float(parts[0] + digits + parts[2])):
             return value, parts[3]
         mark = f" with decimal = {self._mark!r}" if self._stated and parts else ""
