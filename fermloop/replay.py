@@ -45,7 +45,7 @@ def confirm(recording: Recording) -> Iterator[Verdict]:
 def _confirm(recording: Recording, blueprint: Blueprint, peer: PeerRecord) -> Verdict:
     verdict = Verdict(peer.peer)
     if not peer.spec.replayable:
-        verdict.remark = "its code ran outside the run, so it cannot be replayed"
+        verdict.remark = "its code or its model is not on record, so it cannot be replayed"
         return verdict
     host = None
     for recorded in recording.proposals(peer.tick, peer.peer):

@@ -48,4 +48,5 @@ def _differentiation(points: Array) -> Array:
     apart = points[:, None] - points + np.eye(len(points))
     products = apart.prod(axis=1)
     matrix: Array = products[:, None] / products / apart
-    return matrix - np.diag(matrix.sum(axis=1))
+    matrix -= np.diag(matrix.sum(axis=1))
+    return matrix

@@ -65,6 +65,12 @@ def _place(file: str | None, number: int | None, line: str | None) -> str:
     return f" ({file}, line {number}{text and ': '}{text})"
 
 
+def log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(LogFormatter("%(asctime)s %(levelname)s %(message)s"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+
+
 class LogFormatter(logging.Formatter):
     """A user's or a peer's text can neither pass for an entry of the log nor steer a terminal."""
 

@@ -40,7 +40,7 @@ def _is_alive(recorded: list[Any]) -> bool:
     try:
         _, boot_now, started_now = identity(pid)
         same = boot == boot_now and abs(started - started_now) < 1.5
-        return same and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        return bool(same and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
     except psutil.Error:
         return False
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
+from controllers.admissible import movable
 from controllers.settings import Context, Settings, Time, Wiring
 from plant_sim.system import Layout
 from runtime.contracts import SettingError, Variable, unknown
@@ -84,7 +85,7 @@ class LinearMpcSettings(Settings):
     )
 
     def driven(self, context: Context) -> tuple[str, ...]:
-        return tuple(self.inputs or context.inputs)
+        return tuple(self.inputs or movable(context.limits, context.inputs))
 
     def controlled(self, context: Context) -> dict[str, list[int]]:
         """The chosen entries of each controlled output. A scalar has the one entry 0."""

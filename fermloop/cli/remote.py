@@ -48,14 +48,13 @@ def join(
 
     The run sends its scenario and the user's code in it: join only runs that you trust.
     """
-    import logging
-
     from fermloop import joining
     from runtime.bus import Endpoints
+    from runtime.errors import log_to_stderr
     from runtime.keys import read_key
     from runtime.spec import PLANT
 
-    logging.basicConfig(format="%(asctime)s %(message)s")
+    log_to_stderr()
     name = read_key(key).name
     peer = joining.address_of(name)
     try:

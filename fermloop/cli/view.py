@@ -8,6 +8,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from rich.console import Group, RenderableType
 from rich.live import Live
@@ -88,7 +89,7 @@ def _updates(
     recording: Recording, operator: Operator, wait: Callable[[float], bool], seen: int
 ) -> Iterator[tuple[Message, list[Event]]]:
     shown, done, fresh = None, False, time.monotonic()
-    recorded = None
+    recorded: Any = None
     while True:
         before, recorded = recorded, recording.meta("status")
         events = list(recording.events(seen))

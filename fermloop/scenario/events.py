@@ -29,24 +29,26 @@ class Events:
         self.tables = dict(self.scenario.controllers)
         """Each controller's table, as the events so far have left it."""
         self.parameters = {**self.scenario.plant.parameters, **self.scenario.plant.mismatch}
+        self.predictable = not any(e.when and e.parameters for e in self.scenario.events)
 
     def specs(self) -> tuple[EventSpec, ...]:
         specs = []
         in_order = sorted(enumerate(self.scenario.events), key=lambda e: (e[1].at is None, e[1].at))
         for i, event in in_order:
             key = f"events[{i}]"
+            if not self.problems.at_fault(key):  # or else it lacks the key that was wrong
+                if (event.at is None) == (event.when is None):
+                    self.problems.add(key, "needs either `at` (a time) or `when` (a condition)")
+                if not event.model_dump(exclude={"at", "when"}, exclude_defaults=True):
+                    self.problems.add(key, "does nothing: add setpoints, inputs, a swap or a fault")
             with self.problems.within(key):
                 self._check_trigger(event)
             with self.problems.within(key):
-                if not event.model_dump(exclude={"at", "when"}, exclude_defaults=True):
-                    raise SettingError("", "does nothing: add setpoints, inputs, a swap or a fault")
                 specs.append(EventSpec(tuple(self._actions(key, event)), event.at, event.when))
         return tuple(specs)
 
     def _check_trigger(self, event: Event) -> None:
         spec = self.spec
-        if (event.at is None) == (event.when is None):
-            raise SettingError("", "needs either `at` (a time) or `when` (a condition)")
         if event.when is not None:
             check_condition("when", event.when, spec)
         elif event.at is not None and spec.last_tick is not None:
@@ -59,14 +61,11 @@ class Events:
 
     def _actions(self, key: str, event: Event) -> Iterator[Action]:
         setpoints = [name.removesuffix(SETPOINT) for name in self.spec.setpoints]
-        for name in event.setpoints:
-            if name not in setpoints:
-                why = unknown("setpoint", name, setpoints)
-                raise SettingError(f"setpoints.{name}", f"{why} (list it under [setpoints])")
-        for name in event.inputs:
-            if name not in self.scenario.inputs:
-                why = unknown("input", name, self.scenario.inputs)
-                raise SettingError(f"inputs.{name}", f"{why} (list it under [inputs])")
+        for kind, known in (("setpoint", setpoints), ("input", list(self.scenario.inputs))):
+            for name in getattr(event, f"{kind}s"):
+                if name not in known:
+                    why = f"{unknown(kind, name, known)} (list it under [{kind}s])"
+                    self.problems.add(f"{key}.{kind}s.{name}", why)
         for name in ("parameters", "pause"):
             if getattr(event, name) and not self.spec.simulator:
                 raise SettingError(name, "is for the simulator; it cannot act on a device")
@@ -99,9 +98,8 @@ class Events:
         with under("parameters"):
             new = self.blueprint.system.with_parameters(event.parameters).parameters
         old = {**self.blueprint.system.parameters, **self.parameters}
-        conditional = any(other.when and other.parameters for other in self.scenario.events)
         for name in event.parameters:
-            if np.array_equal(old[name], new[name]) and not conditional:
+            if np.array_equal(old[name], new[name]) and self.predictable:
                 raise SettingError(f"parameters.{name}", "would have no effect: that is its value")
         self.parameters |= event.parameters
         return {"type": "parameters", "values": event.parameters}

@@ -19,12 +19,8 @@ from fermloop.scenario.units import SECONDS
 from plant_sim.system import System
 from runtime.contracts import Axis, Model, SettingError, Variable, unknown
 from runtime.errors import describe
-from runtime.spec import EXTERNAL, HOLD, INTERLOCK, LAUNCHER, MANUAL, PLANT, SAFE, SUPERVISOR
+from runtime.spec import RESERVED
 
-RESERVED = frozenset(
-    {"tick", "time", "utc", "operator", PLANT, SUPERVISOR, LAUNCHER}
-    | {HOLD, SAFE, MANUAL, INTERLOCK, EXTERNAL}
-)
 MAX_STATES = 10_000
 MAX_OUTPUTS = 20_000  # so that a measurement fits in a message
 

@@ -46,9 +46,8 @@ def misspelling(message: str) -> tuple[str, str] | None:
 
 
 def dotted(*parts: int | str) -> str:
-    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts if p != "").lstrip(
-        "."
-    )
+    pieces = (f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts if p != "")
+    return "".join(pieces).lstrip(".")
 
 
 class Problems:
@@ -59,6 +58,10 @@ class Problems:
     def add(self, key: str, message: str) -> None:
         if len(self.found) < MAX_FOUND and (key, message) not in self.found:
             self.found.append((key, message))
+
+    def at_fault(self, table: str) -> bool:
+        """Whether something within this table is known to be wrong."""
+        return any(key.startswith(f"{table}.") for key, _ in self.found)
 
     @contextmanager
     def within(self, table: str) -> Iterator[None]:
@@ -81,7 +84,7 @@ class Problems:
             # Of a union's forms, the one that got further into the data was meant.
             if place not in outer:
                 self.add(dotted(table, *place), _wording(findings, place, schema))
-        return list(by_place)
+        return [place for place in by_place if place not in outer]
 
     def error(self) -> ScenarioError:
         # A key that is only misspelt is not missing as well.

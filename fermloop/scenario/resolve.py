@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import copy
+import inspect
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-from pydantic import ValidationError
 
 from fermloop.catalogue import anchor
 from fermloop.scenario import signals
@@ -24,17 +21,15 @@ from fermloop.scenario.problems import Problems
 from fermloop.scenario.profiles import profile_specs
 from fermloop.scenario.schema import Scenario
 from fermloop.scenario.source import Source, read_scenario
-from fermloop.scenario.units import SECONDS, time_context
+from fermloop.scenario.units import SECONDS
+from fermloop.scenario.validate import validate
 from plant_sim.system import System
-from runtime.contracts import Variable, unknown
+from runtime.contracts import SettingError, Variable, unknown
 from runtime.spec import PLANT, EventSpec, RunSpec
 
 SHORTEST_WALL_PERIOD = 1e-4
 VIRTUAL_WALL_PERIOD = 0.01  # for the faults and back-offs of an in-process run at "max"
 MAX_TICKS = 10**12
-
-# Stand in for required keys that are wrong, so that the rest can still be checked.
-_STAND_INS = {"period": 1e-3, "min": -1e300, "max": 1e300, "safe": "hold"}
 
 
 def load_blueprint(
@@ -54,7 +49,7 @@ def load_blueprint(
     problems = Problems(source.name)
     system = _load_model(source, problems)
     unit = system.model.time_unit if system else _own_time_unit(source)
-    checked = _validate(source, unit, problems)
+    checked = validate(source.data, unit, problems)
     if checked is None or not _has_plant(checked, system, problems):
         raise problems.error()
 
@@ -62,7 +57,7 @@ def load_blueprint(
     spec = replace(spec, armed=arm or spec.simulator)
     blueprint = Blueprint(source.name, checked, spec, source.files)
     blueprint.system = _check_plant(checked, system, spec, problems)
-    if any(key.startswith("plant.initial") for key, _ in problems.found):
+    if problems.at_fault("plant.initial"):
         blueprint.scenario = checked.model_copy(
             update={"plant": checked.plant.model_copy(update={"initial": {}})}
         )
@@ -125,26 +120,6 @@ def _has_plant(scenario: Scenario, system: System | None, problems: Problems) ->
     elif "run.time_unit" not in at_fault:
         problems.add("run.time_unit", 'is missing; with no model, add "s", "min", "h" or "d"')
     return False
-
-
-def _validate(source: Source, unit: str, problems: Problems) -> Scenario | None:
-    data = copy.deepcopy(source.data)
-    for report in (problems, Problems(""), Problems("")):
-        try:
-            return Scenario.model_validate(data, context=time_context(unit))
-        except ValidationError as error:
-            places = report.add_all("", error, Scenario, data)
-        for place in places:
-            with suppress(LookupError, TypeError, AttributeError, ValueError):
-                *path, key = place
-                table: Any = data
-                for part in path:
-                    table = table[part]
-                if key in table:
-                    table.pop(key)
-                elif key in _STAND_INS:
-                    table[key] = _STAND_INS[str(key)]
-    return None
 
 
 def _run_spec(
@@ -223,13 +198,20 @@ def _check_plant(
             if getattr(plant, key):
                 problems.add(f"plant.{key}", "would have no effect without plant.model")
         return None
+    options = inspect.signature(type(system.model)).parameters
     for table in ("mismatch", "parameters"):
         for name, value in getattr(plant, table).items():
             with problems.within("plant"), under(table):
+                if name not in system.parameters and name in options:
+                    raise SettingError(name, "shapes the model itself: put it in plant.options")
                 changed = system.with_parameters({name: value})
                 system = changed if table == "parameters" else system
+    for name, value in plant.initial.items():
+        with problems.within("plant.initial"):
+            system.states.defaults({name: value})
+    initial = {} if problems.at_fault("plant.initial") else plant.initial
     with problems.within("plant"):
-        try_once(system, plant.initial, {name: c.initial for name, c in spec.inputs.items()})
+        try_once(system, initial, {name: c.initial for name, c in spec.inputs.items()})
     return system
 
 

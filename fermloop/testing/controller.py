@@ -13,6 +13,7 @@ import numpy as np
 
 from fermloop.assembly import build_controller, initial_state
 from fermloop.scenario import Blueprint, load_blueprint
+from fermloop.scenario.in_code import scenario_in_code
 from fermloop.testing.bench import Bench, Subject
 from fermloop.testing.rules import Broken, enforce
 from plant_sim.steady import NoSteadyState, steady_state
@@ -27,7 +28,7 @@ LEAST_STEPS = 20
 
 
 def check_controller(
-    scenario: str | Path,
+    scenario: str | Path | Mapping[str, Any],
     name: str,
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -39,7 +40,8 @@ def check_controller(
     """Raise an AssertionError that lists each rule that the controller breaks.
 
     Args:
-        scenario: A bundled name or a path. Its plant, limits and first setpoints are used.
+        scenario: As for `fermloop.run`, with classes but no instances. Its plant, limits and
+            first setpoints are used.
         name: The controller's name in the scenario.
         overrides: Values for dotted keys of the scenario, as for `fermloop.run`.
         steps: The length of each trial: enough for the loop to answer a change of setpoint.
@@ -52,24 +54,25 @@ def check_controller(
     if steps < LEAST_STEPS:
         raise ValueError(f"steps must be at least {LEAST_STEPS}, not {steps}")
     simulated = {**(overrides or {}), "plant.type": "simulator"}
-    blueprint = load_blueprint(scenario, simulated, in_process=True)
-    if name not in blueprint.spec.controllers:
-        raise ValueError(unknown("controller", name, blueprint.spec.controllers))
-    if blueprint.system is None:
-        raise ValueError("the check simulates the plant, so the scenario needs plant.model")
-    for signal in (signal for inputs in rest for signal in inputs):
-        if signal not in blueprint.spec.inputs:
-            raise ValueError(f"rest: {unknown('input', signal, blueprint.spec.inputs)}")
-    rules = _Rules(blueprint, name, steps, rest)
-    later = {
-        "invalid_measurements": rules.invalid_measurements,
-        "missed_ticks": rules.missed_ticks,
-        "late_start": rules.late_start,
-        "anti_windup": rules.anti_windup,
-        "bumpless": rules.bumpless,
-    } | ({"limits": rules.limits} if keeps_limits else {})
-    stages = ({"proposals": rules.proposals}, {"deterministic": rules.deterministic}, later)
-    enforce(f"The controller {name}", stages, exempt)
+    with scenario_in_code(scenario, simulated) as source:
+        blueprint = load_blueprint(source, in_process=True)
+        if name not in blueprint.spec.controllers:
+            raise ValueError(unknown("controller", name, blueprint.spec.controllers))
+        if blueprint.system is None:
+            raise ValueError("the check simulates the plant, so the scenario needs plant.model")
+        for signal in (signal for inputs in rest for signal in inputs):
+            if signal not in blueprint.spec.inputs:
+                raise ValueError(f"rest: {unknown('input', signal, blueprint.spec.inputs)}")
+        rules = _Rules(blueprint, name, steps, rest)
+        later = {
+            "invalid_measurements": rules.invalid_measurements,
+            "missed_ticks": rules.missed_ticks,
+            "late_start": rules.late_start,
+            "anti_windup": rules.anti_windup,
+            "bumpless": rules.bumpless,
+        } | ({"limits": rules.limits} if keeps_limits else {})
+        stages = ({"proposals": rules.proposals}, {"deterministic": rules.deterministic}, later)
+        enforce(f"The controller {name}", stages, exempt)
 
 
 class _Rules:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from fermloop.scenario.model import RESERVED
 from fermloop.scenario.units import SECONDS
 from fermloop.testing.rules import Broken, enforce
 from plant_sim.integrate import IntegrationError, advance
@@ -19,6 +18,7 @@ from plant_sim.probe import Probe, or_nan
 from plant_sim.steady import typical_sizes
 from plant_sim.system import Layout, System
 from runtime.contracts import Array, Model, Variable, unknown
+from runtime.spec import RESERVED
 
 STEPS = 10
 AGREEMENT = 1e-4  # between two ways to integrate, as a share of each state's size

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from runtime.contracts import SettingError
-from runtime.errors import describe
+from runtime.errors import describe, log_to_stderr
 
 log = logging.getLogger(__name__)
 PR_SET_PDEATHSIG = 1
@@ -31,7 +31,7 @@ class Parent:
         self._report = os.fdopen(os.dup(1), "w")
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
-        logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+        log_to_stderr()
         logging.getLogger("runtime").setLevel(logging.INFO)
         line = self._orders.readline()
         if not line.endswith(b"\n"):

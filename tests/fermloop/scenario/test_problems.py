@@ -79,3 +79,32 @@ def test_a_huge_grid_or_horizon_is_refused(key, limit):
     ((found, message),) = refusal({key: 10**9}, "yeast-mpc").problems
     assert found == key
     assert limit in message.replace(",", " ").split()
+
+
+def test_one_fault_neither_hides_nor_invents_another():
+    overrides = {
+        "setpoints.S": float("nan"),
+        "plant.initial": {"x": 1, "s": 2},
+        "interlocks": [{"inputs": {"d": 0}}],
+        "profiles": [{}],
+        "events": [{"at": "soon", "setpoints": {"s": 1, "x": 2}}, {"at": 1, "swap": 3}],
+    }
+    with pytest.raises(ScenarioError) as refusal:
+        load_blueprint("chemostat-pi", overrides)
+    assert sorted(key for key, _ in refusal.value.problems) == [
+        "events[0].at",
+        "events[0].setpoints.s",
+        "events[0].setpoints.x",
+        "events[1].swap",
+        "interlocks[0].inputs.d",
+        "interlocks[0].when",
+        "plant.initial.s",
+        "plant.initial.x",
+        "profiles[0].file",
+        "setpoints.S",
+    ]
+
+
+def test_a_models_option_among_the_parameters_is_pointed_to_its_table():
+    with pytest.raises(ScenarioError, match=r"put it in plant\.options"):
+        load_blueprint("yeast-mpc", {"plant.parameters.m_max": 13})
