@@ -104,10 +104,22 @@ def _step(system: System, step: StepTest) -> Plot:
         ]
         tau = quantity(response.time_constant, unit).text
         note = f"gain {response.gain:.4g}, time constant {tau}"
-        panels.append(Panel(name, note, system.outputs.variables[name].unit or NO_UNIT, traces))
+        panels.append(
+            Panel(name, note, system.outputs.variables[name].unit or NO_UNIT, traces, 150)
+        )
     to = quantity(step.initial + step.size, system.inputs.variables[step.input].unit).text
-    figure = plots.stack(panels, "time", unit)
+    figure = plots.stack(panels, "time", unit, (0, _settled(step)))
     return Plot(f"Step in {step.input}", figure, f"from {step.initial:.5g} to {to}")
+
+
+def _settled(step: StepTest) -> float:
+    """The test may go on long after anything can be seen to move."""
+    moving = [0.0]
+    for response in step.responses.values():
+        gaps = [abs(value - response.values[-1]) for value in response.values]
+        visible = 0.002 * max(gaps)
+        moving += [time for time, gap in zip(step.time, gaps, strict=True) if gap > visible]
+    return min(1.2 * max(moving), step.time[-1]) or step.time[-1]
 
 
 def _eigenvalues(analysis: Analysis, unit: str) -> Plot:

@@ -13,7 +13,7 @@ from fermloop.report.plots import DASHES, Panel, label, text
 from runtime.contracts import Array
 from runtime.spec import OutputSpec
 
-CELLS = 60_000  # of all the heat maps of a timeline together
+CELLS = 60_000  # at the least, for all the heat maps of a timeline together
 MOST_ROWS = 240
 SNAPSHOTS = 5
 
@@ -35,11 +35,11 @@ def _positions(output: OutputSpec) -> tuple[str, Array]:
 
 def heat_maps(runs: Sequence[History]) -> Iterator[Panel]:
     """Of a long run, the moments at which the vector was least and greatest are kept."""
-    vectors = _vectors(runs)
+    vectors, cells = _vectors(runs), max(sum(run.points for run in runs), CELLS)
     for run, name, output in vectors:
         title, y = _positions(output)
         starts = np.arange(0, len(y), -(-len(y) // MOST_ROWS))
-        ticks = run.series[name].at_most(min(CELLS // len(vectors) // len(starts), 1000)).ticks
+        ticks = run.series[name].at_most(min(cells // len(vectors) // len(starts), 2000)).ticks
         gap = np.full(len(y), np.nan)
         frames = [np.maximum.reduceat(row.get(name, gap), starts) for row in run.values_at(ticks)]
         trace = {

@@ -43,7 +43,7 @@ class History:
         stop: int | None = None,
     ) -> None:
         self.recording, self.spec = recording, recording.spec
-        self.start, self.stop = start, stop
+        self.points, self.start, self.stop = points, start, stop
         self.label: str = recording.meta("name")
         self.time_unit, self.period = self.spec.time_unit, self.spec.period
         """Those of the picture, which may be another run's unit."""

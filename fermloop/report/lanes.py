@@ -10,7 +10,6 @@ from typing import Any
 from fermloop.report import plots
 from fermloop.report.history import History
 from fermloop.report.plots import ALARM, COLOURS, FAINT, INK, MUTED, WARNING, Panel, Trace, text
-from fermloop.report.thinning import Entry
 from runtime.records import Event
 from runtime.spec import EXTERNAL, HOLD, INTERLOCK, MANUAL, SAFE
 
@@ -101,20 +100,24 @@ def _sort(event: Event) -> str | None:
 
 def events(runs: Sequence[History]) -> list[Panel]:
     """A lane for each sort of event, or for each run if there are several."""
-    found: defaultdict[str, list[tuple[int, Entry]]] = defaultdict(list)
+    # Events of one tick share a mark, since only one mark at a place can be pointed at.
+    found: defaultdict[str, dict[tuple[int, int], list[str]]] = defaultdict(dict)
     for index, run in enumerate(runs):
         for entry in run.log:
             if sort := _sort(entry.event):
-                found[sort].append((index, entry))
+                found[sort].setdefault((index, entry.event.tick), []).append(entry.message)
     sorts, several = [sort for sort in SORTS if sort in found], len(runs) > 1
     traces = []
     for lane, sort in enumerate(sorts):
         colour, symbol = SORTS[sort]
-        x = [entry.event.tick * runs[index].period for index, entry in found[sort]]
+        x = [tick * runs[index].period for index, tick in found[sort]]
         y = [index if several else lane for index, _ in found[sort]]
-        words = [_wrapped(entry.message) for _, entry in found[sort]]
+        words = ["<br>".join(map(_wrapped, messages[:6])) for messages in found[sort].values()]
         trace = plots.marks(sort, x, y, colour, symbol=symbol, size=9)
-        traces.append(trace | {"hovertext": words, "hoverinfo": "text", "showlegend": several})
+        traces.append(
+            trace
+            | {"hovertext": words, "hoverinfo": "text", "showlegend": several, "cliponaxis": False}
+        )
     lanes = [run.label for run in runs] if several else sorts
     axis = lane_axis(lanes) | {"showgrid": True}
     return [Panel("Events", "", "", traces, 17 * len(lanes) + 6, axis)] if sorts else []

@@ -62,7 +62,8 @@ Block: TypeAlias = Plot | Table
 def quantity(value: float | None, unit: str = "", style: str = "") -> Cell:
     if value is None or math.isnan(value):
         return Cell("–", "number")
-    digits = f"{value:,}" if isinstance(value, int) else f"{value:.5g}"
+    whole = isinstance(value, int) or 99_999.5 <= abs(value) < 1e9
+    digits = f"{value:,.0f}" if whole else f"{value:.5g}"
     unit = f"× {unit}" if unit.startswith("1e") else unit  # "2 1e6/L" reads badly
     return Cell(f"{digits} {unit}".rstrip(), f"number {style}".rstrip())
 

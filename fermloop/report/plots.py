@@ -201,6 +201,8 @@ def stack(panels: Sequence[Panel], x: str, unit: str, span: Sequence[float] = ()
             label(x, unit) if row == len(panels) or x != "time" else "",
             anchor=f"y{n}",
             ticksuffix=text(f" {unit}".rstrip()) if x == "time" else "",
+            exponentformat="none" if x == "time" else "e",
+            hoverformat=".9~g",
             showline=True,
             spikecolor=FAINT,
             spikethickness=1,

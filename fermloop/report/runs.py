@@ -13,7 +13,7 @@ from fermloop.report.distribution import snapshots
 from fermloop.report.history import History
 from fermloop.report.page import Block, Cell, Plot, Table, quantity, write_page
 from fermloop.report.phase_plane import phase_plane
-from fermloop.report.timeline import timeline
+from fermloop.report.timeline import MOST_OUTPUTS, scalar_outputs, timeline
 from runtime.operator_client import ENDED, Operator
 from runtime.wire import Message
 
@@ -21,8 +21,10 @@ from runtime.wire import Message
 def pictures(runs: Sequence[History]) -> Iterator[Plot]:
     """What the report and the dashboard both show."""
     stride = max(run.stride for run in runs)
-    note = f"thinned: the extremes of every {stride:,} ticks are kept" if stride > 1 else ""
-    yield Plot("Timeline", timeline(runs), note, wide=True)
+    notes = [f"thinned: the extremes of every {stride:,} ticks are kept"] * (stride > 1)
+    if (count := len(scalar_outputs(runs))) > MOST_OUTPUTS:
+        notes.append(f"{MOST_OUTPUTS} of {count:,} outputs; an export has them all")
+    yield Plot("Timeline", timeline(runs), "; ".join(notes), wide=True)
     yield from snapshots(runs)
     yield from phase_plane(runs)
 
@@ -72,7 +74,7 @@ def _write_one(file: Path, run: History) -> None:
             "Scenario",
             ["key", "value"],
             list(scenario.items()),
-            "with defaults filled in",
+            "as it was run",
             wide=True,
             folded=True,
         ),

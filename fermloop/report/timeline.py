@@ -16,6 +16,7 @@ from fermloop.report.thinning import Series
 from plant_sim.simulator import DELIVERED
 from runtime.contracts import SETPOINT
 
+MOST_OUTPUTS = 40  # a browser takes too long over more panels
 MOST_MARKS = 600  # each is an element of the page, unlike a point of a line
 
 
@@ -24,13 +25,12 @@ def timeline(runs: Sequence[History]) -> Figure:
     tracked: dict[tuple[str, str], Panel] = {}
     inputs: dict[tuple[str, str], Panel] = {}
     others: dict[tuple[str, str], Panel] = {}
-    watched = {name.removesuffix(SETPOINT) for run in runs for name in run.spec.setpoints}
-    watched |= {name for run in runs for name in run.spec.alarms}
-    watched |= {name for run in runs for each in run.controllers.values() for name in each.measures}
+    watched = _watched(runs)
+    shown = scalar_outputs(runs)[:MOST_OUTPUTS]
     for index, run in enumerate(runs):
         pen = _Pen(run, None if len(runs) == 1 else index)
         for name, output in run.spec.outputs.items():
-            if output.size is None:
+            if output.size is None and name in shown:
                 group, height = (tracked, 130) if name in watched or not watched else (others, 80)
                 panel = Panel(name, output.description, output.unit or NO_UNIT, height=height)
                 pen.output(name, group.setdefault((name, output.unit), panel))
@@ -47,6 +47,19 @@ def timeline(runs: Sequence[History]) -> Figure:
         for panel in signals[:12]:
             panel.shapes += guides
     return plots.stack(panels, "time", runs[0].time_unit, _span(runs))
+
+
+def _watched(runs: Sequence[History]) -> set[str]:
+    watched = {name.removesuffix(SETPOINT) for run in runs for name in run.spec.setpoints}
+    watched |= {name for run in runs for name in run.spec.alarms}
+    return watched | {n for run in runs for each in run.controllers.values() for n in each.measures}
+
+
+def scalar_outputs(runs: Sequence[History]) -> list[str]:
+    """First those that a setpoint, an alarm or a controller depends on."""
+    watched = _watched(runs)
+    names = (n for run in runs for n, output in run.spec.outputs.items() if output.size is None)
+    return sorted(dict.fromkeys(names), key=lambda name: name not in watched)
 
 
 def _span(runs: Sequence[History]) -> tuple[float, float]:

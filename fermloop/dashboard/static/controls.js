@@ -245,7 +245,7 @@ const controls = (() => {
       `badge ${status.armed ? "armed" : ""}`,
     );
     byId("armed").hidden = run.simulator || ended;
-    write(byId("time"), amount(status.time, status.time_unit));
+    write(byId("time"), `${Number(status.time.toPrecision(8))} ${status.time_unit}`);
     write(
       byId("tick"),
       `tick ${status.tick}${status.last_tick === null ? "" : ` of ${status.last_tick}`}`,
@@ -270,10 +270,11 @@ const controls = (() => {
   }
 
   function enable(connected) {
-    const live = connected && Boolean(run?.operable) && !ENDED.includes(status.state);
+    const live = Boolean(run?.operable) && !ENDED.includes(status.state);
     for (const button of document.querySelectorAll("aside button, #pause, #stop")) {
       const writes = button.matches("#inputs *, #controllers *");
-      button.disabled = !live || button.matches(".active") || (writes && !run.writes);
+      const blind = !connected && button.id !== "stop"; // a stop is always worth trying
+      button.disabled = !live || blind || button.matches(".active") || (writes && !run.writes);
     }
   }
 

@@ -174,6 +174,25 @@ def test_any_model_gets_a_heat_map_snapshots_and_a_phase_plane(wheel):
         assert "heatmap" in {trace.type for trace in figure(recording).data}
 
 
+def test_of_very_many_outputs_those_that_are_watched_are_drawn_and_the_page_says_so(tmp_path):
+    class Many(Model):
+        states = {f"y{i}": Variable(1.0) for i in range(100)}
+        inputs = {"u": Variable(0.0)}
+
+        def rhs(self, x, u, p):
+            return dict.fromkeys(self.states, 1.0)
+
+    scenario = {
+        "run": {"period": 1, "duration": 2},
+        "plant": {"model": Many},
+        "inputs": {"u": {"min": 0, "max": 1, "safe": 0}},
+        "alarms": {"y99": {"max": 5}},
+    }
+    file = write_report([fermloop.run(scenario, out=tmp_path).folder])
+    assert "y99" in pages.panels(pages.figures(file)[0])
+    assert "40 of 100 outputs" in pages.markup(file)
+
+
 def test_several_runs_are_overlaid_and_compared(report, drill, drill_report, tmp_path):
     weak = fermloop.run("fault-drill", overrides={"controllers.pi.ki": 0.01}, out=tmp_path / "weak")
     before = drill_report.read_bytes()
