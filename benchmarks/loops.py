@@ -23,7 +23,7 @@ FERMLOOP = str(Path(sys.executable).with_name("fermloop"))
 PERIOD_SECONDS = 360  # chemostat-pi's 0.1 h
 SHADOW = '{type="pid", measure="S", input="D", kp=0.1, ki=0.1}'
 PACED_SECONDS = 60
-RATES = (400, 600, 800, 1000, 1500, 2000, 3000)
+RATES = (250, 300, 400, 600, 800, 1000, 1500, 2000)
 
 
 def busy(ticks: int, shadows: int = 0) -> list[str]:

@@ -99,7 +99,7 @@ def linear_mpc() -> Iterator[Row]:
     for sample in samples:
         mpc.step(sample)
     low, high = answers[0][1]
-    cvxpy = peers.condensed_in_cvxpy(solver._H, solver._F, low, high)
+    cvxpy = peers.condensed_in_cvxpy(solver._H, solver._F, low, high, "DAQP")
     do_mpc = peers.linear_in_do_mpc(problem, low, high)
     for peer in (cvxpy, do_mpc):
         np.testing.assert_allclose(peer(states[0]), answers[0][0], atol=1e-3)

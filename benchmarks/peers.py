@@ -17,6 +17,8 @@ with warnings.catch_warnings():
     import casadi
     import do_mpc
 
+warnings.filterwarnings("ignore", category=FutureWarning, module="casadi|do_mpc")
+
 
 def _continuous(system: System, setpoints: int = 0) -> Any:
     model = do_mpc.model.Model("continuous")
@@ -97,7 +99,9 @@ def linear_in_do_mpc(problem: Any, low: np.ndarray, high: np.ndarray) -> Solver:
     return lambda state: mpc.make_step(state).ravel()
 
 
-def condensed_in_cvxpy(H: np.ndarray, F: np.ndarray, low: np.ndarray, high: np.ndarray) -> Solver:
+def condensed_in_cvxpy(
+    H: np.ndarray, F: np.ndarray, low: np.ndarray, high: np.ndarray, solver: str
+) -> Solver:
     """Compiled once, with the linear term as its parameter: cvxpy at its fastest."""
     import cvxpy as cp
 
@@ -107,7 +111,7 @@ def condensed_in_cvxpy(H: np.ndarray, F: np.ndarray, low: np.ndarray, high: np.n
 
     def solve(state: np.ndarray) -> np.ndarray:
         linear.value = F @ state
-        problem.solve()
+        problem.solve(solver=solver)
         return inputs.value[: len(low)]
 
     return solve

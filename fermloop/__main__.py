@@ -1,11 +1,13 @@
 """The `fermloop` command."""
 
+import gc
 import os
 
 from fermloop import _packages
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # imports make no garbage, yet would set off many collections
     _packages.pin()
     from runtime.children import ONE_THREAD
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import threading
@@ -110,6 +111,7 @@ def _detached_launcher(parent: Parent) -> NoReturn:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(100_000)  # imports make no garbage; `settle_memory` ends this
     _packages.pin()
     from runtime.bus import Endpoints
     from runtime.nodes.child import Parent

@@ -12,7 +12,7 @@ import numpy as np
 
 from runtime.contracts import Controller, Limits, Sample
 from runtime.errors import describe
-from runtime.wire import Message
+from runtime.wire import Message, text
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ def _plain(value: object) -> float | int | str | None:
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     if isinstance(value, str):
-        return value[:1000]
+        return text(value)
     if isinstance(value, int):
         return value if abs(value) < 2**63 else None
     return float(value) if isinstance(value, numbers.Real) else None
@@ -31,7 +31,7 @@ def _plain(value: object) -> float | int | str | None:
 def _plain_map(values: object) -> dict[str, object] | None:
     if not isinstance(values, dict | Mapping):
         return None
-    return {str(k): v if type(v) is float else _plain(v) for k, v in values.items()}
+    return {text(str(k)): v if type(v) is float else _plain(v) for k, v in values.items()}
 
 
 class ControllerHost:
@@ -76,7 +76,7 @@ class ControllerHost:
         try:
             proposal["values"] = _plain_map(self.controller.step(sample))
         except Exception as error:
-            proposal["error"] = describe(error)
+            proposal["error"] = text(describe(error))
             if proposal["error"] != self._error:
                 log.info("tick %d failed", sample.tick, exc_info=True)
         self._error = proposal.get("error", "")

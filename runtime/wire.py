@@ -34,7 +34,7 @@ def _restore(code: int, data: bytes) -> object:
 
 
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_extend, buf_size=1024, unicode_errors="replace")
+    packed: bytes = msgpack.packb(value, default=_extend, buf_size=1024)
     return packed
 
 

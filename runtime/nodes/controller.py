@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import threading
 import time
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import NoReturn
 from runtime.bus import Endpoints, Link
 from runtime.contracts import Controller
 from runtime.controller_host import ControllerHost
+from runtime.nodes.memory import settle_memory
 from runtime.nodes.pulse import Pulse
 from runtime.wire import Message
 
@@ -25,7 +25,7 @@ def serve(
 ) -> NoReturn:
     """Until the process is killed. It keeps nothing that needs saving, so that is how it ends."""
     link = Link(endpoints, peer)
-    gc.freeze()  # a full collection of all that is imported would cost a deadline
+    settle_memory()
     while (welcome := link.join(HELLO_SECONDS)) is None:
         pass
     Pulse(endpoints, peer, on_end)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import gc
 import math
 import time
 
 from runtime.bus import Endpoints, Link
 from runtime.contracts import Plant
 from runtime.nodes.controller import HELLO_SECONDS
+from runtime.nodes.memory import settle_memory
 from runtime.nodes.pulse import Pulse
 from runtime.plant_host import PlantHost
 from runtime.spec import PLANT, RunSpec
@@ -37,7 +37,7 @@ class PlantNode:
         return host.close()
 
     def _loop(self, host: PlantHost, link: Link) -> None:
-        gc.freeze()
+        settle_memory()
         while time.monotonic() < self._leave_at and link.join(HELLO_SECONDS) is None:
             pass
         pulse = Pulse(self.endpoints, PLANT, on_end=self.leave)

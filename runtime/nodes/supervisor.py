@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 import math
 import os
 import selectors
@@ -13,6 +12,7 @@ from typing import Any, cast
 
 from runtime.bus import readable
 from runtime.hub import Hub
+from runtime.nodes.memory import settle_memory
 from runtime.recording.writer import Recorder
 from runtime.spec import PLANT, RunSpec, name_of
 from runtime.supervisor import Supervisor
@@ -57,7 +57,7 @@ class SupervisorNode:
             self.loop.add_reader(hub.up.fileno(), self._turn)
         self.loop.add_reader(self.hub.operator.fileno(), self._turn, self._serve_operators)
         self.loop.call_soon(self._beat)
-        gc.freeze()
+        settle_memory()
         try:
             self.loop.run_forever()
         finally:
