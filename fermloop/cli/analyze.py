@@ -10,6 +10,7 @@ import typer
 
 from fermloop.cli.options import JsonOption, ScenarioArgument, SetOption
 from fermloop.cli.output import console, fail, print_json
+from fermloop.cli.report import ReportOption, html_file
 
 if TYPE_CHECKING:
     from plant_sim.analysis.study import Analysis
@@ -43,6 +44,7 @@ def analyze(
     export: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the linear model as .npz or .mat.")
     ] = None,
+    report: ReportOption = None,
 ) -> None:
     """Study the model at the initial inputs: stability, step response and steady-state branches."""
     from fermloop.cli.analysis_view import print_analysis
@@ -55,6 +57,7 @@ def analyze(
 
     if export is not None and export.suffix not in (".npz", ".mat"):
         fail(f"--export: {export} must end in .npz or .mat")
+    html_file("--report", report)
     blueprint = load_blueprint(scenario, parse_overrides(settings))
     context = blueprint.context()
     if (system := context.system) is None:
@@ -86,6 +89,10 @@ def analyze(
 
     if export is not None:
         _export(export, _linear(system, analysis))
+    if report is not None:
+        from fermloop.report.analysis import write_analysis
+
+        write_analysis(report, blueprint.name, system, analysis)
     if as_json:
         print_json(_plain(system, analysis))
     else:

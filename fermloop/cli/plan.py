@@ -1,11 +1,13 @@
 """`fermloop plan`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from fermloop.cli.options import JsonOption, ScenarioArgument, SetOption
 from fermloop.cli.output import complain, console, grid, number, plain, print_json
+from fermloop.cli.report import ReportOption, html_file
 
 FIGURES = {
     "S0": ("g", "substrate at the start"),
@@ -36,12 +38,18 @@ def plan(
             metavar="NAME", help="Which optimal_feed controller. Default: the active one."
         ),
     ] = None,
+    report: ReportOption = None,
 ) -> None:
     """Compute the optimal feed of a fed-batch scenario, without running it."""
     from fermloop.planning import plan_feed
     from fermloop.scenario.source import parse_overrides
 
+    html_file("--report", report)
     planned = plan_feed(scenario, parse_overrides(settings), controller)
+    if report is not None:
+        from fermloop.report.feed_plan import write_plan
+
+        write_plan(report, Path(scenario).stem, planned, FIGURES)
     figures, objective = planned.plan.figures(), planned.settings.objective
     if as_json:
         print_json({"controller": planned.controller, "objective": objective, **figures})

@@ -7,6 +7,10 @@ import typer
 
 from fermloop.cli.output import fail, plain
 
+ReportOption = Annotated[
+    Path | None, typer.Option("--report", metavar="FILE", help="Write its pictures as a page.")
+]
+
 
 def html_file(flag: str, file: Path | None) -> None:
     """A slip of the hand must not replace a recording or a scenario with a page."""

@@ -59,6 +59,7 @@ const controls = (() => {
       const reply = await call("api/request", { method: "POST", body });
       if (reply.ok) tell(`Tick ${reply.tick}: ${reply.message}`, "good");
       else tell(`${what}: ${reply.message}`, "alarm");
+      dispatchEvent(new Event("acted"));
       return reply.ok;
     } catch (error) {
       const why = error.answered ? error.message : "no answer came; check whether it was done";

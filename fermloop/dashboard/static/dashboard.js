@@ -21,6 +21,7 @@
   let plotFailure = "";
   let everything = null; // the plots of the whole run, once it has ended
   let wake = () => {};
+  let wakeStatus = () => {};
 
   const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
   const ended = () => Boolean(latest) && controls.ENDED.includes(latest.status.state);
@@ -53,7 +54,8 @@
         failure = explain(error);
       }
       showStaleness();
-      if (!ended()) await sleep(failure ? 2000 : 400);
+      const woken = new Promise((resolve) => (wakeStatus = resolve));
+      if (!ended()) await Promise.race([woken, sleep(failure ? 2000 : 400)]);
     }
     wake();
   }
@@ -162,6 +164,7 @@
   }
 
   addEventListener("pagehide", () => everything || farewell());
+  addEventListener("acted", () => wakeStatus());
   setInterval(showStaleness, 500);
   followStatus();
   followPlots();

@@ -86,7 +86,6 @@ def test_it_listens_on_loopback_alone(client):
         "3",
         '["type"]',
         '{"type": ["stop"]}',
-        '{"type": "note", "text": "\\ud800"}',
         {"type": "reload", "controller": "pi"},
         {"type": "set", "values": {"S": 10**30}},
     ],

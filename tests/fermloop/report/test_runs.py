@@ -6,7 +6,7 @@ import pytest
 
 import fermloop
 from fermloop import Model, Variable
-from fermloop.report import figure, write_report
+from fermloop.report import figure, history, write_report
 from fermloop.report.history import History
 from fermloop.report.timeline import timeline
 from fermloop.run_folder import create_recording
@@ -118,22 +118,24 @@ def test_reading_bit_by_bit_gives_the_same_picture_as_reading_at_once(drill):
         assert pages.panels(timeline([pieces])) == pages.panels(timeline([whole]))
 
 
-def test_a_long_run_is_thinned_and_keeps_a_spike_a_dropout_and_their_events(tmp_path):
+def test_a_long_run_is_thinned_and_keeps_a_spike_a_dropout_and_their_events(tmp_path, monkeypatch):
+    monkeypatch.setattr(history, "MOST_POINTS", 200)
+    monkeypatch.setattr(history, "CHUNK", 300)
     events = [
-        {"at": 777.7, "fault": {"sensor": "S", "kind": "bias", "size": 3, "duration": 0.1}},
-        {"at": 999.9, "fault": {"sensor": "S", "kind": "nan", "duration": 0.1}},
+        {"at": 77.7, "fault": {"sensor": "S", "kind": "bias", "size": 3, "duration": 0.1}},
+        {"at": 99.9, "fault": {"sensor": "S", "kind": "nan", "duration": 0.1}},
     ]
-    overrides = {"run.duration": 1250, "events": events}
+    overrides = {"run.duration": 150, "events": events}
     result = fermloop.run("fault-drill", overrides=overrides, out=tmp_path)
     file = write_report([tmp_path])
     panels = pages.panels(pages.figures(file)[0])
     measured = panels["S"]["measured"]
-    assert len(measured["x"]) < len(result.time)
+    assert len(measured["x"]) <= 200
     assert "thinned" in pages.markup(file)
-    assert drawn(measured)[7777] == pytest.approx(result["S"][7777]) == pytest.approx(4, abs=0.1)
-    assert measured["y"][measured["x"].index(999.9)] is None
-    assert panels["Events"]["fault"]["x"] == [777.7, 999.9]
-    assert 7777 in drawn(panels["D"]["clipped"])
+    assert drawn(measured)[777] == pytest.approx(result["S"][777]) == pytest.approx(4, abs=0.1)
+    assert measured["y"][measured["x"].index(99.9)] is None
+    assert panels["Events"]["fault"]["x"] == [77.7, 99.9]
+    assert 777 in drawn(panels["D"]["clipped"])
 
 
 class Wheel(Model):
