@@ -6,9 +6,13 @@ import contextlib
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 
 import psutil
 
+from benchmarks.row import Row, faster
+
+MEMBERS = 1000
 SAMPLE_SECONDS = 0.2
 # Cut short, so that the members' own work hides as little as possible of the sweep's.
 SHORT = ("--set", "run.duration=3")
@@ -37,16 +41,9 @@ def _sweep(members: int, workers: int, *options: str) -> tuple[float, float, flo
     return seconds, peaks[0] / 1e6, peaks[1] / 1e6
 
 
-def measure(members: int = 1000, sizes: tuple[int, ...] = (1000, 10_000)) -> dict[str, float]:
-    """The speed-up over `members` whole runs of chemostat-pi, and the cost of each of `sizes`."""
-    one, two = (_sweep(members, workers)[0] for workers in (1, 2))
-    found = {"seconds.1_worker": one, "seconds.2_workers": two, "speed_up": one / two}
-    for size in sizes:
-        names = (f"{name}.{size}_members" for name in ("seconds", "peak_mb", "worker_peak_mb"))
-        found |= dict(zip(names, _sweep(size, 2, *SHORT), strict=True))
-    return found
-
-
-if __name__ == "__main__":
-    for name, value in measure().items():
-        print(f"{name:<32}{value:.3g}")
+def sweep() -> Iterator[Row]:
+    one, two = (_sweep(MEMBERS, workers)[0] for workers in (1, 2))
+    yield faster(f"A sweep of {MEMBERS:,} runs on two workers", two, "one worker", one, 1.7)
+    few, many = (max(_sweep(size, 2, *SHORT)[1:]) for size in (1000, 10_000))
+    ours, beside = f"{many:.0f} MB", f"1,000 members: {few:.0f} MB"
+    yield Row("… largest process, 10,000 members", ours, beside, "", "flat", many < 1.1 * few)
