@@ -34,14 +34,19 @@ NODE = (sys.executable, "-P", "-u", "-m", "fermloop.node")
 
 
 @contextmanager
-def stop_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """Ctrl-C, SIGTERM and a closed terminal (but not under nohup) stop a run cleanly."""
+def stop_on_signals(stop: Callable[[], None], no_suspend: bool = True) -> Iterator[None]:
+    """Ctrl-C, SIGTERM and a closed terminal (but not under nohup) stop a run cleanly.
+
+    Ctrl-Z does nothing: the run would go on, with nobody to restart its controllers.
+    """
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for name in ("SIGINT", "SIGTERM", "SIGHUP"):
             number = getattr(signal, name, None)
             if number and (name != "SIGHUP" or signal.getsignal(number) is not signal.SIG_IGN):
                 previous[number] = signal.signal(number, lambda *_: stop())
+        if no_suspend and hasattr(signal, "SIGTSTP"):
+            previous[signal.SIGTSTP] = signal.signal(signal.SIGTSTP, lambda *_: None)
     try:
         yield
     finally:
@@ -70,7 +75,7 @@ def run_in_process(blueprint: Blueprint, folder: Path | None) -> tuple[Message, 
             run.stop_requested = True
 
         try:
-            with stop_on_signals(stop):
+            with stop_on_signals(stop, no_suspend=False):
                 run.run()
         finally:
             recorder.close(run.core.status())

@@ -15,6 +15,8 @@ from runtime.contracts import Array
 
 RTOL, ATOL = 1e-9, 1e-11
 RADAU_EVALUATIONS = 5000
+HALVINGS = 20
+NOISE = 100 * ATOL
 
 
 class IntegrationError(ArithmeticError):
@@ -36,11 +38,21 @@ def advance(system: System, x: Array, u: Array, duration: float) -> Array:
         return x.copy()
     end = _own_step(system, x, u, duration)
     if end is None:
-        end = _one_step(system, x, u, duration)
-    if end is None:
-        end = _lsoda(system, x, u, duration)
+        end = _integrate(system, x, u, duration, HALVINGS)
     if not math.isfinite(sum(end.tolist())):
         raise IntegrationError("the state is no longer finite")
+    return end
+
+
+def _integrate(system: System, x: Array, u: Array, duration: float, halvings: int) -> Array:
+    end = _one_step(system, x, u, duration)
+    if end is None:
+        end = _lsoda(system, x, u, duration)
+    # Uptake often runs flat out until almost nothing is left. No error estimate sees so narrow
+    # a brake, and a step can leap it: so close in on the place where a state crosses zero.
+    if halvings and any(end[i] < -NOISE and x[i] >= 0 for i in system.states.scalars):
+        middle = _integrate(system, x, u, duration / 2, halvings - 1)
+        return _integrate(system, middle, u, duration / 2, halvings - 1)
     return end
 
 
@@ -63,7 +75,7 @@ def _one_step(system: System, x: Array, u: Array, duration: float) -> Array | No
     try:
         with np.errstate(all="ignore"):
             end = dormand_prince(system.rates(u), x.tolist(), duration, RTOL, ATOL)
-        return None if end is None else np.array(end, dtype=float)
+        return None if end is None or isinstance(sum(end), complex) else np.array(end, float)
     except (ArithmeticError, ValueError, TypeError):  # a trial point may lie outside the model
         return None
 
@@ -75,7 +87,8 @@ def _lsoda(system: System, x: Array, u: Array, duration: float) -> Array:
     rates, scalar = system.rates(u), system.states.all_scalar
 
     def f(_: float, x: Array) -> Any:
-        return rates(x.tolist()) if scalar else system.f(x, u)
+        # A trial point just below zero makes S**1.5 complex. Only the end must be real.
+        return [rate.real for rate in rates(x.tolist())] if scalar else system.f(x, u)
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -85,7 +98,11 @@ def _lsoda(system: System, x: Array, u: Array, duration: float) -> Array:
                 f, x, span, mxstep=100_000, full_output=True, tfirst=True, **accuracy
             )
             end: Array = path[-1]
+            if not np.isfinite(end).all():
+                with np.errstate(invalid="raise", divide="raise"):  # again, to find the line
+                    odeint(f, x, span, mxstep=100_000, tfirst=True, **accuracy)
             if info["message"] == "Integration successful.":
+                _require_real(system, end, u)
                 return end
             if not info["message"].startswith("Excess work"):
                 raise IntegrationError(info["message"])
@@ -100,3 +117,13 @@ def _lsoda(system: System, x: Array, u: Array, duration: float) -> Array:
     if solver.status != "finished":
         raise IntegrationError("it needs ever smaller steps")
     return np.asarray(solver.y)
+
+
+def _require_real(system: System, x: Array, u: Array) -> None:
+    states = SimpleNamespace(**system.states.unpack(x))
+    rates = system.model.rhs(states, SimpleNamespace(**system.inputs.unpack(u)), system.p)
+    for name in system.states.names:
+        if np.iscomplexobj(rates[name]) and np.abs(np.imag(rates[name])).max() > 1e-6:
+            raise IntegrationError(
+                f"the rate of {name} turns complex: a negative number is raised to a fraction"
+            )

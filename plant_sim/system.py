@@ -25,7 +25,8 @@ class Layout:
             n = variable.size
             self.index[name] = self.size if n is None else slice(self.size, self.size + n)
             self.size += n or 1
-        self.all_scalar = all(variable.size is None for variable in variables.values())
+        self.scalars = [index for index in self.index.values() if isinstance(index, int)]
+        self.all_scalar = len(self.scalars) == len(variables)
 
     def pack(self, values: Mapping[str, Any]) -> Array:
         flat = np.empty(self.size)

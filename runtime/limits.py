@@ -8,8 +8,6 @@ from typing import NamedTuple
 from runtime.contracts import Limits
 from runtime.spec import EXTERNAL, HOLD, INTERLOCK, SAFE, ChannelSpec
 
-_OVERRIDES = frozenset({HOLD, SAFE, INTERLOCK})
-
 
 class Request(NamedTuple):
     """A finite value for a channel, and who wants it."""
@@ -25,9 +23,11 @@ class Intervention(NamedTuple):
     applied: float
 
 
-def _bound(value: float, limits: Limits, settled: Mapping[str, float]) -> tuple[float, str | None]:
-    low = max(limits.min, settled[limits.min_input]) if limits.min_input else limits.min
-    high = min(limits.max, settled[limits.max_input]) if limits.max_input else limits.max
+def _bound(
+    value: float, fixed: Limits, named: Limits, settled: Mapping[str, float]
+) -> tuple[float, str | None]:
+    low = max(fixed.min, settled[named.min_input]) if named.min_input else fixed.min
+    high = min(fixed.max, settled[named.max_input]) if named.max_input else fixed.max
     # Where bounds cross, the upper one wins: too little flow is the lesser harm.
     if value > high or low > high:
         return high, "max"
@@ -49,12 +49,14 @@ def settle(
         asked, owner = requests[name]
         if owner == EXTERNAL:
             value, cause = asked, None
-        elif owner in _OVERRIDES:
-            value, cause = _bound(asked, channel.range, settled)
+        elif owner in (SAFE, INTERLOCK):
+            value, cause = _bound(asked, channel.range, channel.range, settled)
+        elif owner == HOLD:  # it may hold what an interlock has left outside min and max
+            value, cause = _bound(asked, channel.range, channel.limits, settled)
         else:
             step = channel.limits.max_rate * period
             value = min(max(asked, previous[name] - step), previous[name] + step)
-            value, cause = _bound(value, channel.limits, settled)
+            value, cause = _bound(value, channel.limits, channel.limits, settled)
         settled[name] = value
         if value != asked:
             interventions.append(Intervention(name, cause or "max_rate", asked, value))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import psutil
 
 from runtime import bus
 from runtime.recording.reader import Recording
-from runtime.spec import from_plain
+from runtime.spec import SUPERVISOR, from_plain
 from runtime.wire import MAX_MESSAGE_BYTES, Message, pack
 
 ENDED = ("finished", "stopped", "failed")
@@ -94,6 +95,19 @@ class Operator:
         if not reply["ok"]:
             raise (BadRequest if reply.get("invalid") else OperatorError)(reply["message"])
         return reply
+
+    def stop(self) -> None:
+        """Even a supervisor that is frozen."""
+        try:
+            self.request({"type": "stop"}, timeout=3.0)
+        except OperatorError:
+            if self.endpoints is None or self.ended:
+                raise
+            with suppress(psutil.Error):
+                for child in psutil.Process(self._launcher[0]).children():
+                    if child.cmdline()[-1:] == [SUPERVISOR]:
+                        child.terminate()
+                        child.resume()
 
     def wait_for_end(self, timeout: float) -> Message:
         for seconds in self._patience(timeout):

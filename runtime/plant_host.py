@@ -22,6 +22,8 @@ class PlantHost:
         self.plant, self.spec = plant, spec
         self.inputs = {name: channel.initial for name, channel in spec.inputs.items()}
         self.closed: Message | None = None
+        self.news: list[Message] = []
+        """What `watch` has to tell the supervisor."""
         self.heard = math.inf
         """When the supervisor was last heard. The watchdog is set by the first tick."""
         self._tick = -1
@@ -42,6 +44,8 @@ class PlantHost:
                 case "command":
                     replies = self._command(message)
                     return replies + (self._read(message["then"], now) if "then" in message else [])
+                case "override" if self._may_write(message):
+                    self._write(self.spec.time_of(self._tick), message["inputs"])
                 case "close":
                     return [self.close()]
         except Exception as error:
@@ -109,14 +113,17 @@ class PlantHost:
     def _command(self, message: Message) -> list[Message]:
         time = self.spec.time_of(max(self._tick, 0))
         self._change(message, time)
-        if not (self._open and message["tick"] == self._tick and self.spec.armed):
+        if not self._may_write(message):
             log.warning("refused a command for tick %s", message["tick"])
             return []
-        self._open = False
+        self._open, self._tripped = False, None
         written = self._write(time, message["inputs"])
         if not self.spec.confirms:
             return []
         return [{"type": "written", "tick": self._tick, "inputs": written}]
+
+    def _may_write(self, message: Message) -> bool:
+        return bool(self._open and message["tick"] == self._tick and self.spec.armed)
 
     def _change(self, message: Message, time: float) -> None:
         for change in message.get("changes", ()):
@@ -138,8 +145,16 @@ class PlantHost:
         if self._tripped is None:
             period = self.spec.wall_period
             ticks = 1 if period is None else math.ceil((now - self._read_at) / period)
-            self._tripped, self._open = self._tick + ticks, False
+            self._tripped = self._tick + ticks
+            # A command on its way is stale now. But a local simulator's is on record as applied,
+            # and can still be: its time has not moved.
+            self._open = self._open and not self.spec.confirms
         written = self._write_safe(self._tripped)
+        time = self.spec.time_of(self._tripped)
+        if not self.spec.simulator and self.spec.wall_period:
+            periods = (now - self._read_at) / self.spec.wall_period
+            time = self.spec.time_of(self._tick) + periods * self.spec.period
+        self.news.append({"type": "tripped", "time": time, "inputs": written})
         self._unsafe = len(written) < len(self.inputs)
         silence = now - self.heard
         log.warning("watchdog: no supervisor for %.3f s; safe values: %s", silence, written)

@@ -122,7 +122,7 @@ def stop(run: RunArgument) -> None:
     if operator.ended:
         print(f"the run has already ended ({operator.status()['state']})")
         return
-    operator.request({"type": "stop"})
+    operator.stop()
     status = operator.wait_for_end(operator.spec.timeout + 10)
     if status["state"] not in ENDED or status["state"] == "failed":
         fail(f"the run is not cleanly stopped: {status['reason'] or status['state']}", FAILED)

@@ -52,6 +52,8 @@ def number(value: float | None, unit: str = "") -> str:
 def seconds(value: float | None) -> str:
     if value is None:
         return "–"
+    if value < 1e-8:
+        return "0"
     scale, unit = (1, "s") if value >= 1 else (1e3, "ms") if value >= 1e-3 else (1e6, "µs")
     return f"{float(f'{value * scale:.3g}'):g} {unit}"
 

@@ -111,4 +111,6 @@ def _controllers(status: Message) -> RenderableType:
             str(each["missed"]),
             ", ".join(f"{n} {gap:+.3g}" for n, gap in each["distance"].items()),
         )
+    for name in status["newcomers"]:
+        table.add_row(name, "newcomer", "on trial")
     return table

@@ -19,6 +19,9 @@ def print_summary(folder: Path, status: Message) -> None:
     with Recording.open(folder) as recording:
         spec, title, found = recording.spec, plain(recording.meta("name")), metrics(recording)
         query = "SELECT channel, cause, count(*) FROM interventions GROUP BY 1, 2"
+        failures = "SELECT count(*) FROM proposals WHERE status IN ('error', 'invalid')"
+        (count,) = recording.db.execute(failures).fetchone()
+        failed = f", {count} failed steps" if count else ""
         causes = recording.db.execute(query).fetchall()
     out = console()
     out.print()
@@ -67,7 +70,9 @@ def print_summary(folder: Path, status: Message) -> None:
     out.print()
     allowed = seconds(spec.deadline * (spec.wall_period or 0))
     deadline = f" (each {allowed})" if spec.mode == "paced" else ""
-    out.print(f"{status['missed']} missed deadlines{deadline}, {status['overruns']} overrun ticks")
+    out.print(
+        f"{status['missed']} missed deadlines{deadline}{failed}, {status['overruns']} overrun ticks"
+    )
     out.print(f"Recorded in {plain(folder)}", soft_wrap=True)
     if (folder / REPORT).exists():
         out.print(f"Report: {plain(folder / REPORT)}", soft_wrap=True)

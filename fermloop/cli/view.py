@@ -113,7 +113,8 @@ def _print_lines(updates: Iterator[tuple[Message, list[Event]]]) -> None:
         for event in events:
             print(event_line(event, status["time_unit"]).plain, flush=True)
         now = time.monotonic()
-        if status["state"] == "running" and now >= due:
+        behind = any(event.tick > status["tick"] for event in events)
+        if status["state"] == "running" and now >= due and not behind:
             due = now + min(max(LINE_SECONDS[0], (now - began) / 10), LINE_SECONDS[1])
             outputs = [f"{name}={number(value)}" for name, value in status["outputs"].items()]
             inputs = [

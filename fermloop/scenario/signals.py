@@ -79,7 +79,7 @@ def _input(
             problems.add(f"{key}.{side}", unknown("input", bound, set(inputs) - {name}))
     span = replace(limits, max_rate=math.inf)
     if table.range:
-        span = replace(span, min=table.range[0], max=table.range[1])
+        span = Limits(table.range[0], table.range[1])
         numbers = [bound for bound in (table.min, table.max) if not isinstance(bound, str)]
         if not all(span.min <= bound <= span.max for bound in (*numbers, span.min)):
             problems.add(f"{key}.range", "must be [lowest, highest], and take in min and max")
@@ -150,6 +150,17 @@ def check_condition(key: str, text: str, spec: RunSpec) -> None:
             raise SettingError(key, f"use one entry of {name}: {name}[0] to {name}[{size - 1}]")
 
 
+def _certain_range(name: str, forced: Mapping[str, float], spec: RunSpec) -> tuple[float, float]:
+    """What an interlock can force, wherever the inputs that limit this one may be."""
+    span = spec.inputs[name].range
+    low, high = span.min, span.max
+    if other := span.min_input:
+        low = max(low, forced.get(other, spec.inputs[other].range.max))
+    if other := span.max_input:
+        high = min(high, forced.get(other, spec.inputs[other].range.min))
+    return low, high
+
+
 def interlock_specs(
     scenario: Scenario, spec: RunSpec, problems: Problems
 ) -> tuple[InterlockSpec, ...]:
@@ -163,8 +174,8 @@ def interlock_specs(
         for target, value in table.inputs.items():
             if target not in spec.inputs:
                 problems.add(f"{key}.inputs.{target}", unknown("input", target, spec.inputs))
-            elif not (span := spec.inputs[target].range).min <= value <= span.max:
-                outside = f"{value:g} is outside {span.min:g} to {span.max:g}"
+            elif not (span := _certain_range(target, table.inputs, spec))[0] <= value <= span[1]:
+                outside = f"{value:g} is outside {span[0]:g} to {span[1]:g}"
                 problems.add(f"{key}.inputs.{target}", f"{outside}; widen inputs.{target}.range")
         specs[name] = InterlockSpec(name, table.when, table.inputs, table.latch)
     return tuple(specs.values())

@@ -38,7 +38,7 @@ def _patch(data: dict[str, Any], place: Location) -> None:
     if path == ["setpoints"]:
         table[key] = 1.0  # controllers need it to be there
     elif isinstance(table, list):
-        del table[key:]  # type: ignore[misc]  # the rest too, or their numbers would shift
+        del table[int(key) :]  # the rest too, or their numbers would shift
     elif key in table:
         del table[key]
     elif key in _STAND_INS:

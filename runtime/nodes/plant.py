@@ -43,7 +43,10 @@ class PlantNode:
         pulse = Pulse(self.endpoints, PLANT, on_end=self.leave)
         while host.closed is None and (now := time.monotonic()) < self._leave_at:
             host.hear(pulse.heard)
-            for message in link.receive(min(host.watch(now), self._leave_at) - time.monotonic()):
+            wake = min(host.watch(now), self._leave_at)
+            while host.news:
+                link.send(host.news.pop(0))
+            for message in link.receive(wake - time.monotonic()):
                 for reply in host.handle(message, time.monotonic()):
                     link.send(reply)
                 if host.closed:

@@ -79,6 +79,7 @@ class SupervisorNode:
             hub.send(EVERYONE, {"type": "heartbeat"})
         self.loop.call_later(self.spec.heartbeat, self._beat)
         self._turn(self._serve_operators)
+        self.core.plant.beat()
         self.recorder.follow(self.core)
 
     def _ring(self) -> None:

@@ -130,15 +130,16 @@ class Supervisor:
 
     def _starting(self) -> None:
         waiting = [m for m in self.roster.members.values() if m.state == "starting"]
-        needed = [m.name for m in waiting if m.name in self.spec.active + self.spec.fallback]
-        needed += [] if self.plant.ready else ["the plant"]
+        wanted = [m.name for m in waiting if m.name in self.spec.active + self.spec.fallback]
+        needed = [] if self.spec.checkpoint else wanted
+        needed = needed if self.plant.ready else [*needed, "the plant"]
         overdue = self.out.now >= self._due
         if needed and overdue:
             seconds = self.spec.start_timeout
             self.end("failed", f"{', '.join(needed)} did not start within {seconds:g} s")
         if self.outcome.state:
             self._close()
-        elif overdue or not (needed or any(not m.spec.remote for m in waiting)):
+        elif overdue or not (needed or wanted or any(not m.spec.remote for m in waiting)):
             for member in waiting:
                 self.roster.give_up_on_start(member)
             self.started = True
@@ -153,6 +154,7 @@ class Supervisor:
         if self.outcome.state:
             self._close()
             return
+        pacer.poll(now)
         if pacer.period is not None or pacer.paused:
             self._due = pacer.due
         elif not any(trial.member.state == "starting" for trial in self.roster.trials.values()):
@@ -183,6 +185,8 @@ class Supervisor:
             return
         plant.confirm(None)
         self._account_for_gap(message)
+        if self.sampled < 0:
+            self.ownership.start_from(plant.applied)
         self.sampled = row.tick
         sample = self.measurements.update(message, row.time)
         signals, invalid = (
@@ -191,7 +195,8 @@ class Supervisor:
         )
         self.interlocks.update(signals, invalid)
         self.alarms.update(signals, invalid)
-        self.roster.conclude_trials()
+        for name in self.roster.conclude_trials(self.ownership.active):
+            self.ownership.renew(name)
         if spec.profiles:
             self.ownership.set_manual(self.schedule.profile_values(row.tick, False))
         self.operations.take(self.schedule.before_sample(row.tick, signals, invalid))
@@ -200,7 +205,7 @@ class Supervisor:
         # Setpoints are settled before the sample, so that a change due now is in it.
         asked = {name: self._requests[name] for name in spec.setpoints}
         for name, value in self.ownership.manual.items():
-            if value is not None and name in asked:
+            if name in asked:
                 asked[name] = Request(value, MANUAL)
         setpoints, row.interventions = settle(spec.setpoints, asked, plant.applied, spec.period)
         plant.applied = {**plant.applied, **setpoints}
@@ -214,6 +219,8 @@ class Supervisor:
             "applied": plant.applied,
             "in_charge": self.ownership.in_charge(),
         }
+        if self.interlocks.tripped:
+            plant.override(self.interlocks.forced, row.tick)
         self.exchange.open(row.sample, self.measurements)
         self._enter(self._deciding, self.pacer.allowance(self.out.now))
 
@@ -234,8 +241,7 @@ class Supervisor:
                     row.applied, row.owners = self.plant.applied, safe
                 self.out.records.append(row)
         if is_count(tripped):
-            news = f"the plant heard no supervisor, and went to its safe values at tick {tripped}"
-            self.out.event("watchdog", news, "alarm", tick=tripped)
+            self.plant.tripped(self.spec.time_of(tripped), message)  # in case that news was lost
 
     def _holds(self) -> dict[str, str]:
         kept = (SAFE, MANUAL, INTERLOCK, EXTERNAL)
@@ -296,7 +302,7 @@ class Supervisor:
             self.out.send(PLANT, {"type": "close"})
             self._enter(self._closing, self.spec.timeout)
         else:
-            self._finish()
+            self.closed({})
 
     def _closing(self) -> None:
         if self.out.now >= self._due:
@@ -309,7 +315,8 @@ class Supervisor:
         if self._phase == self._deciding:
             self._hold()
         self.plant.confirm(None)
-        if self.spec.armed and self.plant.ready:
+        # A plant that never started was never written to, unless the run is being continued.
+        if self.spec.armed and (self.plant.ready or self.spec.checkpoint):
             safe = self.plant.confirmed(message)
             if missing := ", ".join(name for name in self.spec.inputs if name not in safe):
                 news = f"{UNSAFE}: the safe value of {missing} was not confirmed"

@@ -65,7 +65,7 @@ class Alarms:
             bound = f"above {alarm.max:g}" if value > alarm.max else f"below {alarm.min:g}"
             self.set(name, None if inside else f"{name} is {bound}")
 
-    def set(self, name: str, message: str | None) -> None:
+    def set(self, name: str, message: str | None, kind: str = "alarm") -> None:
         """Raise the alarm of this name, or clear it with None."""
         if message == self.standing.get(name):
             return
@@ -73,4 +73,4 @@ class Alarms:
             self.out.event("cleared", f"cleared: {self.standing.pop(name)}", alarm=name)
         else:
             self.standing[name] = message
-            self.out.event("alarm", message, "alarm", alarm=name)
+            self.out.event(kind, message, "alarm", alarm=name)

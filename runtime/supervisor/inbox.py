@@ -62,10 +62,12 @@ def _greet(run: Supervisor, sender: str, message: Message) -> bool:
 
 
 def _from_plant(run: Supervisor, kind: str, message: Message) -> bool:
-    run.plant.heard = run.out.now
+    run.plant.hear()
     match kind:
         case "measurement":
             run.measured(message)
+        case "tripped":
+            run.plant.tripped(message.get("time"), message)
         case "written":
             run.plant.confirm(message)
         case "ready" | "alive":
@@ -106,7 +108,8 @@ def _exited(run: Supervisor, message: Message) -> None:
         run.closed(message)
     elif (member := run.roster.peers.get(peer)) and not run.outcome.state:
         needed = member.name in run.spec.active + run.spec.fallback or exit_code == BAD_INPUT
-        if needed and not run.started:
+        # A continued run has a culture waiting: the ladder serves it better than giving up.
+        if needed and not run.started and not run.spec.checkpoint:
             run.end("failed", f"controller {member.name} {error}", exit_code)
         else:
             run.roster.down(member, error)

@@ -84,7 +84,11 @@ def judge(message: Message, drives: Sequence[str]) -> tuple[str, dict[str, float
     numbers = {n: float(values[n]) for n in drives if type(values.get(n)) in (float, int)}
     if len(values) != len(drives) or not all(name in values for name in drives):
         given = text(", ".join(map(str, values)), 200) or "nothing"
-        return "invalid", numbers, f"it drives {', '.join(drives)} but proposed {given}"
+        return (
+            "invalid",
+            numbers,
+            f"it drives {', '.join(drives)} but proposed {given}; list what it drives in `inputs`",
+        )
     for name in drives:
         if not is_number(values[name]):
             return "invalid", numbers, f"{name} is not one finite number"

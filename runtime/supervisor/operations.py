@@ -70,6 +70,7 @@ class Operations:
     def cancel(self) -> None:
         for ticket in dict.fromkeys(self._open + self._queue):
             self._refuse(ticket, "the run ended first")
+        self._queue.clear()
 
     def _swap(self, ticket: Ticket) -> Effect:
         member = self._member(ticket)
@@ -81,10 +82,16 @@ class Operations:
         def effect() -> None:
             owners = self.run.ownership.owners()
             old = ", ".join(dict.fromkeys(owners[name] for name in member.spec.drives))
-            self.run.ownership.swap(member.name)
-            self.run.schedule.drop_profiles(member.spec.drives)
-            message = f"{member.name} takes over {', '.join(member.spec.drives)} from {old}"
-            self._done(ticket, message, controller=member.name)
+
+            def done(failure: str | None) -> None:
+                if failure is None:
+                    self.run.schedule.drop_profiles(member.spec.drives)
+                    news = f"{member.name} takes over {', '.join(member.spec.drives)} from {old}"
+                    self._done(ticket, news, controller=member.name)
+                else:
+                    self._refuse(ticket, f"{failure}; {old} stays in charge")
+
+            self.run.ownership.swap(member.name, done)
 
         return effect
 
@@ -147,7 +154,8 @@ class Operations:
         seconds = ticket.request.get("seconds")
 
         def effect() -> None:
-            self.run.pacer.pause(self.out.now + (seconds if is_number(seconds) else math.inf))
+            now = self.out.now
+            self.run.pacer.pause(now, now + (seconds if is_number(seconds) else math.inf))
             self._done(ticket, "paused", tick=self.run.pacer.next_tick)
 
         return effect
@@ -158,7 +166,7 @@ class Operations:
 
         def effect() -> None:
             self._done(ticket, "resumed", tick=self.run.pacer.next_tick)
-            self.run.pacer.pause(self.out.now)
+            self.run.pacer.pause(self.out.now, until=self.out.now)
 
         return effect
 
@@ -233,7 +241,6 @@ class Operations:
 
         def done(failure: str | None) -> None:
             if failure is None:
-                self.run.ownership.renew(name)
                 self._done(ticket, f"{name} {news}", controller=name)
             else:
                 self._refuse(ticket, failure)
@@ -266,7 +273,7 @@ class Operations:
         return roster.members[name]
 
     def _require_no_trial(self, name: str) -> None:
-        if name in self.run.roster.trials:
+        if name in self.run.roster.trials or name in self.run.roster.relieved:
             raise Refused(f"{name} is starting, and has not answered on time yet")
 
     def _require_local(self, member: Member) -> Member:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 from runtime.limits import Request, safe_request
 from runtime.spec import EXTERNAL, HOLD, MANUAL, SAFE, RunSpec
@@ -22,17 +22,25 @@ class Seat:
     """The holder's process died. Its successor is a shadow, however soon it comes."""
 
 
+@dataclass
+class Handover:
+    """A swap whose newcomer has yet to answer in charge, and what it would give back."""
+
+    seat: Seat
+    seats: list[Seat]
+    manual: dict[str, float]
+    done: Callable[[str | None], None]
+
+
 class Ownership:
     """Each channel is in exactly one seat, or in `manual`, or in `external`."""
 
     def __init__(self, spec: RunSpec, roster: Roster, out: Outbox) -> None:
         self.spec, self.roster, self.out = spec, roster, out
         self.external = set() if spec.armed else set(spec.inputs)
-        self.manual: dict[str, float | None] = dict.fromkeys(
-            name for name in spec.channels if name not in self.external
-        )
-        """None keeps the value in force: a channel that nobody has touched."""
+        self.manual = {n: c.initial for n, c in spec.channels.items() if n not in self.external}
         self.seats: list[Seat] = []
+        self._handovers: list[Handover] = []
         self._blends: dict[str, tuple[float, float] | None] = {}
         for name in spec.active if spec.armed else ():
             self._seat(name)
@@ -63,8 +71,16 @@ class Ownership:
             for name in seat.channels
         }
 
-    def swap(self, name: str) -> None:
-        self._take_over(self._seat(name), name)
+    def start_from(self, applied: Mapping[str, float]) -> None:
+        """An input that nobody owns stays as it was found, and returns there after an override."""
+        self.manual = {name: applied[name] for name in self.manual}
+
+    def swap(self, name: str, done: Callable[[str | None], None]) -> None:
+        """`done` is called with None once it has answered in charge, or with why it did not."""
+        before = [replace(seat) for seat in self.seats], dict(self.manual)
+        seat = self._seat(name)
+        self._take_over(seat, name)
+        self._handovers.append(Handover(seat, *before, done))
 
     def set_manual(self, values: Mapping[str, float]) -> None:
         ours = {name: value for name, value in values.items() if name not in self.external}
@@ -87,15 +103,19 @@ class Ownership:
         members = self.roster.members
         if any(members[name].awaited for name in self.active):
             return False
-        return all(self._offer(seat) is not None for seat in self.seats) or not any(
-            members[name].awaited for name in self.spec.fallback
-        )
+        if all(self._offer(seat) is not None for seat in self.seats):
+            return True
+        handing_over = self._handovers or self.roster.relieved
+        return not (handing_over or any(members[name].awaited for name in self.spec.fallback))
 
     def decide(self, applied: Mapping[str, float], time: float) -> dict[str, Request]:
         """Go one tick further: what is asked of each channel, and by whom."""
+        self.roster.conclude_reloads()
+        while self._handovers:
+            self._conclude(self._handovers.pop())
         requests = {name: Request(applied[name], EXTERNAL) for name in self.external}
         for name, value in self.manual.items():
-            requests[name] = Request(applied[name] if value is None else value, MANUAL)
+            requests[name] = Request(value, MANUAL)
         for seat in self.seats:
             offer = self._offer(seat)
             if offer is None:
@@ -113,6 +133,22 @@ class Ownership:
                     requests[name] = Request(value, seat.holder)
         return requests
 
+    def _conclude(self, handover: Handover) -> None:
+        seat = handover.seat
+        channels = set(seat.channels)
+        if not channels or self._offer(seat) is not None:
+            handover.done(None)
+            return
+        self._release(channels)
+        self.manual |= {n: value for n, value in handover.manual.items() if n in channels}
+        for old in handover.seats:
+            old.channels = [name for name in old.channels if name in channels]
+            if old.channels:
+                # Its holder may have been removed in the same tick.
+                gone = old.holder not in self.roster.members
+                self.seats.append(replace(old, holder=None) if gone else old)
+        handover.done(f"{seat.holder} {self.roster.members[str(seat.holder)].trouble}")
+
     def _offer(self, seat: Seat) -> Mapping[str, float] | None:
         if seat.holder is None or seat.vacated:
             return None
@@ -121,6 +157,8 @@ class Ownership:
     def _descend(self, seat: Seat) -> Mapping[str, float] | None:
         channels = ", ".join(seat.channels)
         data = {"controller": seat.holder, "inputs": list(seat.channels)}
+        for name in self.spec.fallback:
+            self.roster.members[name].ask_next = True  # even one that runs on every Nth tick
         if seat.holder is not None:
             seat.misses += 1
             if seat.misses <= self.spec.max_misses:
@@ -131,7 +169,8 @@ class Ownership:
         for name in self.spec.fallback:
             member = self.roster.members[name]
             offer = member.usable_offer
-            if offer is not None and offer.keys() >= set(seat.channels):
+            fresh = member.answered == self.out.tick
+            if offer is not None and fresh and offer.keys() >= set(seat.channels):
                 message = f"{name} takes over {channels} from {seat.holder or 'the safe values'}"
                 self.out.event("fallback", message, "alarm", fallback=name, **data)
                 self._take_over(seat, name)

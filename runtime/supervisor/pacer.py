@@ -14,7 +14,7 @@ class Pacer:
         self.last_tick = spec.last_tick
         self.next_tick = spec.first_tick
         """The first tick that has not begun."""
-        self._origin = 0.0
+        self._origin = self._paused_at = 0.0
         self._paused_until: float | None = None
 
     @property
@@ -44,15 +44,20 @@ class Pacer:
     def start(self, now: float) -> None:
         """Make the next tick due now."""
         self._origin = now - self.next_tick * (self.period or 0.0)
-        self._paused_until = None
 
-    def pause(self, until: float) -> None:
+    def pause(self, now: float, until: float) -> None:
+        if not self.paused:
+            self._paused_at = now
         self._paused_until = until
+
+    def poll(self, now: float) -> None:
+        """End a pause that is over. The next tick is as far off as it was."""
+        if self._paused_until is not None and now >= self._paused_until:
+            self._origin += now - self._paused_at
+            self._paused_until = None
 
     def begin(self, now: float) -> tuple[int, range]:
         """The tick that the clock is in, and those before it that a stall has overrun."""
-        if self.paused:
-            self.start(now)
         first = tick = self.next_tick
         if self.period is not None:
             tick = max(first, math.floor((now - self._origin) / self.period))

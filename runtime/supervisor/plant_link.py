@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from runtime.limits import Request, settle
 from runtime.records import TickRecord
-from runtime.spec import PLANT, RunSpec
+from runtime.spec import HOLD, INTERLOCK, PLANT, RunSpec
 from runtime.supervisor.guards import Alarms
 from runtime.supervisor.outbox import Outbox
 from runtime.wire import Message, is_number, table
@@ -23,9 +24,41 @@ class PlantLink:
         """Faults and parameter steps, which go with the next message."""
         self.applied = {name: channel.initial for name, channel in spec.channels.items()}
         """Each input and setpoint in force. Replaced, never changed: samples share it."""
+        self.made_safe: dict[str, float] = {}
+        """What its watchdog has written since the last command."""
+        self._unanswered = 0
         self._unconfirmed: TickRecord | None = None
         self._awaited: Message | None = None
         self._seen: dict[str, float] = {}
+
+    def hear(self) -> None:
+        self.heard, self._unanswered = self.out.now, 0
+        self.alarms.set("plant.process", None)
+
+    def beat(self) -> None:
+        """A heartbeat has gone out. With a long period, no tick would show a frozen plant soon."""
+        self._unanswered += self.ready
+        if self._unanswered * self.spec.heartbeat > self.spec.watchdog:
+            self.alarms.set("plant.process", "the plant's process does not answer")
+
+    def tripped(self, time: object, message: Message) -> None:
+        """Its watchdog has made it safe. The alarm stands until the next command."""
+        self.made_safe = self.confirmed(message)
+        if "plant.watchdog" not in self.alarms.standing and is_number(time):
+            when = f"{time:.6g} {self.spec.time_unit}"
+            news = f"the plant heard no supervisor, and went to its safe values at {when}"
+            self.alarms.set("plant.watchdog", news, kind="watchdog")
+
+    def override(self, forced: Mapping[str, float], tick: int) -> None:
+        """Write what interlocks force, ahead of the tick's command: that may be a while."""
+        inputs, applied = self.spec.inputs, self.applied
+        if self.spec.armed and any(applied[name] != value for name, value in forced.items()):
+            requests = {name: Request(applied[name], HOLD) for name in inputs}
+            requests |= {name: Request(value, INTERLOCK) for name, value in forced.items()}
+            values = settle(inputs, requests, applied, 0.0)[0]
+            self.out.send(PLANT, {"type": "override", "tick": tick, "inputs": values})
+            if not self.spec.confirms:
+                self.applied = {**applied, **values}
 
     def read(self, tick: int) -> None:
         message = self._message("read", tick)
@@ -61,6 +94,8 @@ class PlantLink:
 
     def command(self, inputs: Mapping[str, float], row: TickRecord) -> None:
         """Send the inputs, and record the row with those that count as applied."""
+        self.made_safe = {}
+        self.alarms.set("plant.watchdog", None)
         if self.spec.armed:
             self.out.send(PLANT, self._message("command", row.tick) | {"inputs": inputs})
         if not self.spec.confirms:

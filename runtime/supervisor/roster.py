@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Container
+from dataclasses import asdict, dataclass, replace
 
 from runtime.records import PeerRecord
 from runtime.spec import LAUNCHER, ControllerSpec, RunSpec, name_of, peer_of
@@ -30,6 +30,8 @@ class Roster:
         self.spec, self.out, self._on_down = spec, out, on_down
         self.members: dict[str, Member] = {}
         self.trials: dict[str, Trial] = {}
+        self.relieved: dict[str, Trial] = {}
+        """Those that a reload has just replaced in charge: kept until their successors answer."""
         self.peers: dict[str, Member] = {}
         """The live processes, members and newcomers alike, by address."""
         self._instances: Counter[str] = Counter(spec.instances)
@@ -68,20 +70,38 @@ class Roster:
         self.trials[name] = Trial(self._start(name, spec), ready, done)
 
     def on_trial(self, member: Member) -> bool:
-        return self._trial_of(member) is not None
+        return self.members.get(member.name) is not member
 
-    def conclude_trials(self) -> None:
-        """Between two ticks, admit the newcomers that answered and dismiss those that do not."""
+    def conclude_trials(self, active: Container[str]) -> list[str]:
+        """Between two ticks, admit the newcomers that answered and dismiss those that do not.
+
+        Returns those that have taken over from an earlier version.
+        """
         for name, trial in list(self.trials.items()):
             member = trial.member
             if member.offer is not None:
                 del self.trials[name]
-                if name in self.members:
-                    self._dismiss(self.members[name])
-                self.members[name] = member
+                old, self.members[name] = self.members.get(name), member
+                if old and name in active:
+                    self.relieved[name] = replace(trial, member=old)
+                    continue
+                if old:
+                    self._dismiss(old)
                 trial.done(None)
             elif member.missed >= TRIAL_MISSES:
                 self.down(member, member.trouble)
+        return list(self.relieved)
+
+    def conclude_reloads(self) -> None:
+        """The answers are in: a new version that has none gives its place back."""
+        for name in list(self.relieved):
+            new = self.members[name]
+            if new.offer is None:
+                self.down(new, new.trouble)
+            else:
+                trial = self.relieved.pop(name)
+                self._dismiss(trial.member)
+                trial.done(None)
 
     def remove(self, name: str) -> None:
         self._dismiss(self.members.pop(name))
@@ -105,6 +125,13 @@ class Roster:
         if trial := self._trial_of(member):
             del self.trials[name]
             trial.done(f"{name} {why}")
+            return
+        if trial := self.relieved.pop(name, None):
+            if member is trial.member:
+                trial.done(None)
+            else:
+                self.members[name] = trial.member
+                trial.done(f"{name} {why}")
             return
         self._on_down(name)
         failures = 0 if member.streak >= FORGIVE_AFTER else member.failures

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from runtime.contracts import SETPOINT
-from runtime.spec import PLANT, SUPERVISOR
+from runtime.spec import PLANT, SAFE, SUPERVISOR
 from runtime.supervisor.member import Member
 from runtime.wire import Message, is_number
 
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 def status(run: Supervisor) -> Message:
-    spec, applied, members = run.spec, run.plant.applied, run.roster.members
-    owners = run.owners()
+    spec, applied, members = run.spec, run.plant.applied | run.plant.made_safe, run.roster.members
+    owners = run.owners() | dict.fromkeys(run.plant.made_safe, SAFE)
     return {
         "state": run.state,
         "reason": run.outcome.reason,
@@ -50,6 +50,7 @@ def status(run: Supervisor) -> Message:
             for name in spec.inputs
         },
         "controllers": {name: _controller(run, member) for name, member in members.items()},
+        "newcomers": list(run.roster.trials),
         "interlocks": sorted(run.interlocks.tripped),
         "alarms": list(run.alarms.standing.values()),
     }

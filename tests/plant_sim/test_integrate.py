@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 from plant_sim.integrate import IntegrationError, advance
 from plant_sim.one_step import dormand_prince
@@ -45,6 +46,33 @@ def test_a_scalar_model_is_as_accurate_whether_or_not_one_step_will_do(duration)
 
     (end,) = advance(System(Logistic()), np.array([0.1]), np.empty(0), duration)
     assert end == pytest.approx(1 / (1 + 9 * math.exp(-duration)), rel=1e-8)
+
+
+def scalar(rate, x, duration):
+    model = type("Scalar", (Model,), {"states": {"x": Variable(x)}})()
+    model.rhs = lambda x, u, p: {"x": rate(x.x)}
+    return advance(System(model), np.array([x]), np.empty(0), duration)[0]
+
+
+@pytest.mark.parametrize("Ko", [1.0, 0.1, 0.001])
+@pytest.mark.parametrize("duration", [0.005, 1 / 60, 0.1])
+def test_oxygen_that_is_used_flat_out_stops_short_of_zero(Ko, duration):
+    def rate(DO):
+        return 30 * (100 - DO) - min(14000, 20000 * DO / (Ko + DO))
+
+    assert scalar(rate, 40.0, duration) == pytest.approx(brentq(rate, 0, Ko), rel=1e-5)
+
+
+def test_a_state_that_really_crosses_zero_does():
+    assert scalar(lambda x: -1 - x, 1.0, 2.0) == pytest.approx(2 * math.exp(-2) - 1, rel=1e-7)
+
+
+def test_a_rate_that_leaves_the_real_numbers_is_an_error_but_round_off_is_not():
+    with pytest.raises(IntegrationError, match="the rate of x turns complex"):
+        scalar(lambda x: 1 + (0.5 - x) ** 1.5, 0.0, 1.0)
+    with pytest.raises(IntegrationError, match="invalid value encountered in sqrt"):
+        scalar(lambda x: 1 + np.sqrt(0.5 - x), 0.0, 1.0)
+    assert scalar(lambda x: -100 * x - x**1.5, 1.0, 5.0) == pytest.approx(0, abs=1e-9)
 
 
 def test_one_step_is_of_fifth_order():

@@ -77,7 +77,7 @@ def test_a_safe_write_is_repeated_until_it_is_confirmed():
 
 
 def test_only_one_command_for_the_tick_just_read_is_obeyed():
-    host, pump = running()
+    host, pump = running(simulator=False)
     host.handle({"type": "command", "tick": 0, "inputs": {"D": 0.1}}, 0.5)
     host.handle({"type": "read", "tick": 1}, 1.0)
     for tick in (0, 2):
@@ -86,6 +86,17 @@ def test_only_one_command_for_the_tick_just_read_is_obeyed():
     host.handle({"type": "command", "tick": 1, "inputs": {"D": 0.3}}, 3.1)
     assert pump.writes == [0.7, 0.0]
     assert host.handle({"type": "read", "tick": 5}, 5.0)[0]["watchdog"] == 3
+    assert host.news == [{"type": "tripped", "time": 3.0, "inputs": {"D": 0.0}}]
+
+
+def test_a_simulator_still_takes_the_command_that_is_on_record():
+    host, pump = running(wall_period=None)
+    host.handle({"type": "read", "tick": 1}, 0.0)
+    watch_until(host, 0.0, 3.0)
+    host.handle({"type": "override", "tick": 1, "inputs": {"D": 0.1}}, 3.1)
+    host.handle({"type": "command", "tick": 1, "inputs": {"D": 0.3}}, 3.1)
+    assert pump.writes == [0.7, 0.0, 0.1, 0.3]
+    assert "watchdog" not in host.handle({"type": "read", "tick": 2}, 3.2)[0]
 
 
 def test_unarmed_it_never_writes():

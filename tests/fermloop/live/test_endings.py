@@ -6,6 +6,7 @@ import resource
 import signal
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -87,14 +88,16 @@ def test_with_the_supervisor_frozen_the_plant_goes_safe_by_itself_and_control_re
     assert not run.status()["responding"]
     os.kill(supervisor, signal.SIGCONT)
     run.wait_ticks(10)
-    run.stop()
+    os.kill(supervisor, signal.SIGSTOP)
+    assert "the plant is safe" in fermloop("stop", run.folder).stdout
+    run.finish()
     result = api.load(run.folder)
     safe = result["D.owner"] == "safe"
     assert safe.any()
     assert not result["D"][safe].any()
-    assert result["D"][-1] > 0
+    assert result["D"][safe.argmax() :].any()
     assert result["tick"].tolist() == list(range(len(safe)))
-    assert result["S.true"][safe.nonzero()[0][-1] + 1] < 0.99  # the pump really was off
+    assert np.nanmin(result["S.true"]) < 0.99  # the pump really was off
 
 
 def test_a_full_disk_raises_an_alarm_and_control_goes_on_and_nothing_is_lost(tmp_path, start):

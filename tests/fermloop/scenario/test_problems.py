@@ -108,3 +108,14 @@ def test_one_fault_neither_hides_nor_invents_another():
 def test_a_models_option_among_the_parameters_is_pointed_to_its_table():
     with pytest.raises(ScenarioError, match=r"put it in plant\.options"):
         load_blueprint("yeast-mpc", {"plant.parameters.m_max": 13})
+
+
+def test_an_interlock_that_a_named_limit_could_defeat_needs_a_range():
+    overrides = {
+        "inputs.Db": {"initial": 1.3, "min": "D", "max": 3.75, "safe": "hold"},
+        "interlocks": [{"when": "X > 9000", "inputs": {"Db": 0}}],
+    }
+    with pytest.raises(ScenarioError, match=r"widen inputs\.Db\.range"):
+        load_blueprint("perfusion-gpc", overrides)
+    spec = load_blueprint("perfusion-gpc", overrides | {"inputs.Db.range": [0, 3.75]}).spec
+    assert (spec.inputs["Db"].limits.min_input, spec.inputs["Db"].range.min_input) == ("D", None)

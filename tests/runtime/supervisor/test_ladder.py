@@ -120,6 +120,11 @@ def test_the_plant_waits_for_a_fallback_only_when_it_needs_one():
     assert rig.rows[2].owners["D"] == "b"
 
 
+def test_a_fallback_that_runs_on_every_nth_tick_takes_over_with_a_fresh_proposal():
+    rig = settled(fallback=("b",), controllers={"a": law(), "b": law(every=20)})
+    assert rig.run(3, b=0.4) == [*HELD, (0.4, "b")]
+
+
 def test_a_failing_shadow_changes_nothing():
     rig = settled()
     rig.crash("b#1")

@@ -61,6 +61,23 @@ def test_an_interlock_overrides_rate_and_min_at_once_and_lets_go():
     assert len(rig.events("interlock")) == len(rig.events("released")) == 1
 
 
+def test_an_interlock_does_not_wait_for_a_controller_and_takes_dependent_inputs_along():
+    channels = {"D": channel(), "Db": channel(0.4, max_input="D")}
+    for simulator in (True, False):
+        rig = Rig(channels=channels, interlocks=(FULL,), simulator=simulator)
+        rig.measure(values={"S": 3.0})
+        assert rig.messages("override")[0]["inputs"] == {"D": 0.0, "Db": 0.0}
+        assert rig.samples["a#1"]["applied"]["D"] == 0.5
+
+
+def test_an_input_that_nobody_owns_comes_back_after_an_interlock():
+    rig = Rig(interlocks=(FULL,), active=())
+    rig.values = {"S": 3.0}
+    rig.step()
+    rig.values = {"S": 1.0}
+    assert rig.run(1) == [(0.5, "manual")]
+
+
 def test_an_interlock_trips_on_an_invalid_signal_and_overrides_manual():
     rig = Rig(interlocks=(FULL,))
     rig.ask("manual", values={"D": 0.7})

@@ -44,6 +44,62 @@ def test_a_swap_to_a_controller_that_has_just_failed_is_refused(rig):
     assert reply()["message"] == "b missed its deadline"
 
 
+@pytest.mark.parametrize("before", ["a", "manual", "safe"])
+def test_a_newcomer_that_fails_at_its_first_tick_in_charge_gives_it_back(rig, before):
+    if before == "manual":
+        rig.ask("manual", values={"D": 0.6})
+    rig.run(3, b=0.3, **({} if before == "safe" else {"a": 0.6}))
+    reply = rig.ask("swap", controller="b")
+    rig.measure()
+    rig.propose("b#1", 0.3, error="shy")
+    rig.propose("a#1", 0.6)
+    assert rig.rows[-1].owners["D"] == before
+    assert reply()["message"] == f"b failed: shy; {before} stays in charge"
+    assert rig.run(1, a=0.6, b=0.3)[0][1] == before
+
+
+def test_a_reload_leaves_the_inputs_of_others_alone():
+    controllers = {"a": law(), "f": law("F")}
+    channels = {"D": channel(), "F": channel()}
+    rig = Rig(channels=channels, controllers=controllers, active=("a", "f"))
+    reply = rig.ask("reload", controller="a", spec=law())
+    rig.join("a#2")
+    assert rig.run(2, "F", a=0.6, f={"F": 0.2}) == [(0.2, "f")] * 2
+    assert reply()["ok"]
+
+
+def test_several_actions_at_one_tick_leave_one_owner(rig):
+    overtaken = rig.ask("swap", controller="b")
+    rig.ask("manual", values={"D": 0.9})
+    assert (rig.run(1, a=0.6, b=0.3), overtaken()["ok"]) == ([(0.9, "manual")], True)
+    rig = Rig(
+        channels={"D": channel(), "F": channel()},
+        controllers={"a": law(), "b": law(), "f": law("F")},
+        active=("a", "f"),
+        events=(event(0.0, "swap", controller="b"), event(0.0, "remove", controller="a")),
+    )
+    assert rig.step(f={"F": 0.2}).owners == {"D": "safe", "F": "f"}
+
+
+@pytest.mark.parametrize("how", ["raises", "crashes", "outlives the old one"])
+def test_a_reloaded_controller_must_also_answer_in_charge(rig, how):
+    reply = rig.ask("reload", controller="a", spec=law())
+    rig.join("a#2")
+    rig.step(a=0.6, b=0.3)
+    rig.measure()
+    assert "has not answered" in rig.refusal("reload", controller="a", spec=law())
+    if how == "raises":
+        rig.propose("a#2", 0.2, error="shy")
+    else:
+        rig.crash("a#2" if how == "crashes" else "a#1")
+        rig.propose("a#2", 0.2)
+    rig.propose("a#1", 0.6)
+    rig.propose("b#1", 0.3)
+    survivor, value = ("a#2", 0.2) if how == "outlives the old one" else ("a#1", 0.6)
+    assert (rig.rows[-1].applied["D"], rig.rows[-1].owners["D"]) == (value, "a")
+    assert (set(rig.core.roster.peers), reply()["ok"]) == ({survivor, "b#1"}, survivor == "a#2")
+
+
 def test_a_blend_ramps_from_the_applied_input():
     rig = Rig(controllers={"a": law(), "b": law(blend=4.0)})
     rig.step(a=1.0, b=0.0)
@@ -88,6 +144,7 @@ def test_a_bad_request_is_refused_with_its_reason_and_changes_nothing(rig, kind,
 
 def test_an_added_controller_must_answer_on_time_before_it_can_take_over(rig):
     reply = rig.ask("add", controller="c", spec=law())
+    assert rig.core.status()["newcomers"] == ["c"]
     assert "has not answered on time yet" in rig.refusal("swap", controller="c")
     rig.join("c#1")
     rig.step(a=0.6)
@@ -155,14 +212,14 @@ def test_a_pause_stops_plant_time_and_ends_with_no_burst(rig):
     assert (swap()["pending"], swap()["tick"], add()["pending"]) == (True, 1, True)
     rig.ask("resume")
     assert rig.run(1, a=0.6, b=0.3, c=0.1) == [(0.3, "b")]
-    assert (rig.rows[-1].tick, rig.core.pacer.due, rig.core.status()["overruns"]) == (1, 101.5, 0)
+    assert (rig.rows[-1].tick, rig.core.pacer.due, rig.core.status()["overruns"]) == (1, 102.5, 0)
 
 
 def test_a_scenario_can_pause_for_a_while_and_add_a_controller():
     add = event(0.0, "add", controller="c", spec=asdict(law()))
     rig = Rig(events=(event(0.0, "pause", seconds=7.0), add))
     rig.run(2, a=0.6, b=0.3)
-    assert (rig.now, rig.tick, rig.messages("start")[0]["peer"]) == (7.0, 1, "c#1")
+    assert (rig.now, rig.tick, rig.messages("start")[0]["peer"]) == (8.0, 1, "c#1")
 
 
 def test_a_stop_does_not_wait_long_for_a_controller_or_blame_it():
@@ -175,6 +232,7 @@ def test_a_stop_does_not_wait_long_for_a_controller_or_blame_it():
     status = rig.close()
     assert (status["state"], status["exit_code"], status["missed"]) == ("stopped", 0, 0)
     assert (len(rig.rows), waiting()["message"]) == (1, "the run ended first")
+    assert len(rig.events("refused")) == 2
 
 
 def test_a_note_is_recorded_as_it_was_written(rig):

@@ -105,3 +105,13 @@ def test_a_continued_run_keeps_setpoints_owners_latches_and_its_place_in_the_sch
     assert row.applied == {"D": 0.3, "F": 0.8, "G": 0.0, "S.setpoint": 3.0}
     assert [row.owners[name] for name in "DFG"] == ["b", "manual", "interlock"]
     assert [note.message for note in rig.events("note")] == ["while away", "still waiting"]
+
+    # A controller that cannot start goes down the ladder; a plant that cannot is not known safe.
+    settings |= {"checkpoint": saved, "first_tick": 9, "active": ("b",), "fallback": ("a",)}
+    rig = Rig(start=False, **settings)
+    rig.crash("b#1")
+    rig.join("plant", "a#1")
+    assert rig.run(3, a=0.6)[-1] == (0.6, "a")
+    rig = Rig(start=False, **settings)
+    rig.wait(60.0)
+    assert "MAY NOT BE SAFE" in rig.core.status()["reason"]

@@ -161,6 +161,28 @@ def test_ticks_that_the_plant_spent_safe_by_its_watchdog_say_so():
     assert rig.events("watchdog")
 
 
+def test_a_trip_between_ticks_shows_at_once_with_its_time():
+    rig = Rig(wall_period=600.0)
+    rig.step(a=0.6, b=0.3)
+    rig.say("plant", "tripped", time=0.25, inputs={"D": 0.0})
+    status = rig.core.status()
+    assert (status["inputs"]["D"]["value"], status["inputs"]["D"]["owner"]) == (0.0, "safe")
+    assert status["alarms"][0].endswith("at 0.25 h")
+    rig.measure(watchdog=1, inputs={"D": 0.0})
+    rig.propose("a#1", 0.6)
+    assert (rig.core.status()["alarms"], len(rig.events("watchdog"))) == ([], 1)
+
+
+def test_a_plant_that_answers_no_heartbeat_is_an_alarm():
+    rig = Rig()
+    for _ in range(9):
+        assert not rig.core.status()["alarms"]
+        rig.core.plant.beat()
+    assert rig.core.status()["alarms"] == ["the plant's process does not answer"]
+    rig.say("plant", "alive")
+    assert not rig.core.status()["alarms"]
+
+
 def test_lockstep_waits_for_shadows_too_up_to_its_timeout():
     rig = Rig(**LOCKSTEP)
     rig.measure()
