@@ -15,7 +15,7 @@ demo: $(VENV)/.product
 test: $(VENV)/.dev
 	$(BIN)/pytest --quiet $(CORE) --cov=runtime.supervisor --cov-branch --cov-fail-under=100 \
 		--cov-report=term-missing:skip-covered
-	$(BIN)/pytest --quiet --ignore=$(CORE) --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --quiet --ignore=$(CORE) --numprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
