@@ -38,7 +38,7 @@ class ExtremumSeekerSettings(Settings):
     stabilizer: dict[str, float] = Field(
         default_factory=dict, description="For each output, a gain on its changes."
     )
-    washout: float | None = Field(
+    stabilizer_corner: float | None = Field(
         None, gt=0, description="Corner of the stabiliser's filter. Default: frequency / 8."
     )
 
@@ -59,8 +59,8 @@ class ExtremumSeekerSettings(Settings):
             raise SettingError("objective", "must name at least one output")
         for name in self.stabilizer:
             context.require_output(f"stabilizer.{name}", name)
-        if self.washout is not None and not self.stabilizer:
-            raise SettingError("washout", "has no effect without a stabilizer")
+        if self.stabilizer_corner is not None and not self.stabilizer:
+            raise SettingError("stabilizer_corner", "has no effect without a stabilizer")
         self._check_dither(context)
         measures = tuple(dict.fromkeys([*outputs, *self.stabilizer]))
         return Wiring(drives=(self.input,), measures=measures)
@@ -98,7 +98,7 @@ class ExtremumSeeker:
         self.span = s.span(context)
         self.a = s.amplitude or 0.03 * self.span
         self.omega_h = s.high_pass or s.frequency / 2
-        self.omega_s = s.washout or s.frequency / 8
+        self.omega_s = s.stabilizer_corner or s.frequency / 8
         self.outputs = set(s.wiring(context).measures)
         self.u: float | None = None  # the last proposal, while it is seeking
         self.theta = self.angle = self.xi = self.y_mean = self.y_size = 0.0

@@ -44,7 +44,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     in_process: bool = True,
     out: str | os.PathLike[str] | None = None,
-    check: bool = True,
+    raise_on_failure: bool = True,
 ) -> Result:
     """Run a scenario to its end.
 
@@ -56,7 +56,7 @@ def run(
             controller get a process of their own, and the run keeps to `run.speed`.
         out: A folder for the recording. Without it, an in-process run writes nothing to disk,
             and any other gets a new folder under `runs/`.
-        check: If false, a run that went wrong is returned like any other: see `Result.ok`.
+        raise_on_failure: If false, a run that went wrong is returned too: see `Result.ok`.
 
     Raises:
         ScenarioError: The scenario cannot be run.
@@ -78,9 +78,9 @@ def run(
         if status["reason"].startswith("stopped by a signal") and _has_an_end(blueprint):
             raise KeyboardInterrupt
         result = Result(recording, status)
-    if check and not result.ok:
+    if raise_on_failure and not result.ok:
         raise RunError(result)
-    for name, controller in status["controllers"].items() if check else ():
+    for name, controller in status["controllers"].items() if raise_on_failure else ():
         if controller["health"] in ("error", "invalid", "failed", "restarting"):
             news = f"the controller {name} was not working at the end: {controller['error']}"
             warnings.warn(news, RuntimeWarning, stacklevel=2)

@@ -20,7 +20,7 @@ from plant_sim.predict import Predictor
 from plant_sim.probe import Probe
 from runtime.contracts import Array, Sample, StepFailed
 
-PENALTY = 10.0
+MOVE_WEIGHT = 10.0
 
 
 def gpc_gains(pole: float, Np: int, Nu: int, α: float) -> tuple[float, float]:
@@ -57,9 +57,9 @@ class CascadeGpc:
         # Round-off in the clock must not start a stage a tick early.
         self.times = [stage.after + 1e-6 * Ts for stage in s.schedule]
         self.stages = []
-        α = dict.fromkeys(outputs, PENALTY)
-        for penalties in (s.penalties, *(stage.penalties for stage in s.schedule)):
-            α |= penalties
+        α = dict.fromkeys(outputs, MOVE_WEIGHT)
+        for move_weights in (s.move_weights, *(stage.move_weights for stage in s.schedule)):
+            α |= move_weights
             channels = zip(self.poles, α.values(), strict=True)
             k = [gpc_gains(pole, s.horizon, s.control_horizon, a) for pole, a in channels]
             self.stages.append(np.transpose(k))

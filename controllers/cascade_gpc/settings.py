@@ -15,14 +15,14 @@ from plant_sim.probe import Probe
 from runtime.contracts import SettingError, unknown
 
 Positive = Annotated[float, Field(gt=0)]
-Penalties = dict[str, Annotated[float, Field(ge=0)]]
+MoveWeights = dict[str, Annotated[float, Field(ge=0)]]
 
 
 class Stage(Settings):
-    """A change of penalties."""
+    """A change of the move weights."""
 
     after: Time = Field(ge=0, description="The plant time after which they apply.")
-    penalties: Penalties = Field(description="By output. Those not named stay as they were.")
+    move_weights: MoveWeights = Field(description="By output. Those not named stay as they were.")
 
 
 class HInfinity(Settings):
@@ -55,10 +55,10 @@ class CascadeGpcSettings(Settings):
     )
     horizon: int = Field(15, ge=1, le=1000, description="How many periods are predicted.")
     control_horizon: int = Field(1, ge=1, description="How many of them have a move of their own.")
-    penalties: Penalties = Field(
+    move_weights: MoveWeights = Field(
         {}, description="The weight α on moves, by output. More is slower. Default: 10."
     )
-    schedule: list[Stage] = Field([], description="Later changes of the penalties, in order.")
+    schedule: list[Stage] = Field([], description="Later changes of the move weights, in order.")
     sensor_noise: dict[str, Annotated[float, Field(ge=0)]] = Field(
         {},
         description="Each sensor's standard deviation, used only if the inner loop needs a state "
@@ -95,8 +95,10 @@ class CascadeGpcSettings(Settings):
 
     def wiring(self, context: Context) -> Wiring:
         rates, probe = self.loop(context)
-        tables = {"gains": self.gains, "penalties": self.penalties}
-        tables |= {f"schedule.{i}.penalties": s.penalties for i, s in enumerate(self.schedule)}
+        tables = {"gains": self.gains, "move_weights": self.move_weights}
+        tables |= {
+            f"schedule.{i}.move_weights": s.move_weights for i, s in enumerate(self.schedule)
+        }
         for key, table in tables.items():
             _require_known(key, "output of this controller", table, rates.outputs)
         _require_known("sensor_noise", "output", self.sensor_noise, modelled_outputs(context))

@@ -58,7 +58,7 @@ def kalman_gain(settings: LinearMpcSettings, design: Design, A: Array, C: Array)
         P = solve_discrete_are((1 - NEUTRAL) * A.T, C.T, Q, R)
     except ValueError:
         problem = f"the measured outputs do not show an unstable mode {design.place}"
-        raise SettingError("measure", f"{problem}: add others here") from None
+        raise SettingError("measures", f"{problem}: add others here") from None
     return np.asarray(np.linalg.solve(C @ P @ C.T + R, C @ P).T, dtype=float)
 
 

@@ -42,7 +42,7 @@ class LinearMpcSettings(Settings):
         description='The outputs to control, such as "S", "W[3]" or "W[::9]". '
         "Default: those with a setpoint.",
     )
-    measure: list[str] = Field([], description="More outputs for the estimator to use.")
+    measures: list[str] = Field([], description="More outputs for the estimator to use.")
     operating_point: dict[str, float] | None = Field(
         None,
         description="The inputs at whose steady state the model is linearised. "
@@ -99,7 +99,7 @@ class LinearMpcSettings(Settings):
         return chosen
 
     def measured(self, context: Context) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.controlled(context), *self.measure]))
+        return tuple(dict.fromkeys([*self.controlled(context), *self.measures]))
 
     def wiring(self, context: Context) -> Wiring:
         system = context.require_system()
@@ -109,7 +109,7 @@ class LinearMpcSettings(Settings):
         if len(set(driven)) < len(driven):
             raise SettingError("inputs", "names an input twice")
         _require("inputs", driven, "input", system.inputs.names)
-        _require("measure", self.measure, "output", _observable(context))
+        _require("measures", self.measures, "output", _observable(context))
         _require("operating_point", self.operating_point or {}, "input", system.inputs.names)
         _require("output_weights", self.output_weights, "controlled output", controlled)
         _require("input_weights", self.input_weights, "driven input", driven)

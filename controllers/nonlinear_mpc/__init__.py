@@ -37,7 +37,12 @@ class NonlinearMpc:
         probe = Probe(system, x, u, context.limits)
         self.predictor, self.derivatives = _predictor(s, probe)
         self.observer = Observer(
-            self.predictor, x, context.period, s.measured(context), s.sensor_noise, s.drift
+            self.predictor,
+            x,
+            context.period,
+            s.measured(context),
+            s.sensor_noise,
+            s.disturbance_gain,
         )
         count = s.control_horizon or s.horizon
         self.moves = Moves(self.driven, context.limits, count, context.period)

@@ -52,13 +52,13 @@ class NonlinearMpcSettings(Settings):
     max_iterations: int = Field(
         30, ge=1, le=1000, description="After this many, the best plan so far is used."
     )
-    measure: list[str] | None = Field(
+    measures: list[str] | None = Field(
         None, description="The outputs from which the state is estimated. Default: all."
     )
     sensor_noise: dict[str, Annotated[float, Field(ge=0)]] = Field(
         {}, description="Each sensor's standard deviation. Default: 0.1% of its signal."
     )
-    drift: float = Field(
+    disturbance_gain: float = Field(
         DRIFT,
         ge=1e-9,
         le=1,
@@ -76,7 +76,7 @@ class NonlinearMpcSettings(Settings):
         return list(self.outputs or context.setpoints)
 
     def measured(self, context: Context) -> list[str]:
-        chosen = modelled_outputs(context) if self.measure is None else self.measure
+        chosen = modelled_outputs(context) if self.measures is None else self.measures
         return list(dict.fromkeys([*self.tracked(context), *chosen]))
 
     def wiring(self, context: Context) -> Wiring:
@@ -96,7 +96,7 @@ class NonlinearMpcSettings(Settings):
             ("move_weights", "input of this controller", self.move_weights, driven),
             ("outputs", "output of the model", tracked, modelled_outputs(context)),
             ("output_weights", "output of this controller", self.output_weights, tracked),
-            ("measure", "output", self.measure or (), modelled_outputs(context)),
+            ("measures", "output", self.measures or (), modelled_outputs(context)),
             ("sensor_noise", "measured output", self.sensor_noise, self.measured(context)),
         ):
             for name in names:

@@ -21,8 +21,13 @@ PERIOD = 0.05
 MU_MAX = 1.09
 SEGMENT_ENDS = [199, 399, 599, 800]
 
-SECOND_SCHEDULE = {"controllers.gpc.schedule": [{"after": 10, "penalties": {"X": 200, "Glc": 120}}]}
-LIGHT_PENALTY = {"controllers.gpc.schedule": [], "controllers.gpc.penalties": {"X": 10, "Glc": 10}}
+SECOND_SCHEDULE = {
+    "controllers.gpc.schedule": [{"after": 10, "move_weights": {"X": 200, "Glc": 120}}]
+}
+LIGHT_WEIGHTS = {
+    "controllers.gpc.schedule": [],
+    "controllers.gpc.move_weights": {"X": 10, "Glc": 10},
+}
 
 
 def _tracking(scenario: str, overrides: Mapping[str, Any]) -> dict[str, float]:
@@ -83,7 +88,7 @@ CHECKS = [
     _tracks("perfusion-gpc", {}, 7002, 7.33, 0.03),
     _tracks("perfusion-gpc, mu_max +20%", _growth(1.2) | SECOND_SCHEDULE, 6748, 5.59, 0.03),
     _tracks("perfusion-gpc, mu_max -20%", _growth(0.8) | SECOND_SCHEDULE, 7188, 6.72, 0.03),
-    _tracks("perfusion-gpc, penalties of 10", LIGHT_PENALTY, 3304, 1.96, 0.03),
+    _tracks("perfusion-gpc, move weights of 10", LIGHT_WEIGHTS, 3304, 1.96, 0.03),
     Check(
         "perfusion-gpc, windup",
         _windup,

@@ -49,7 +49,7 @@ class Branch:
     values: list[float]
     outputs: dict[str, list[float]]
     productivity: list[float] | None
-    growth_rate: list[float]
+    rightmost_real_part: list[float]
     """The real part of the rightmost eigenvalue."""
     stable: list[bool]
     """A point at which stability is lost counts as stable: it ends both parts."""
@@ -88,7 +88,7 @@ def trace(
         values=values,
         outputs={output: [row[output] for row in outputs] for output in outputs[0]},
         productivity=rates if productivity else None,
-        growth_rate=[float(node.eigenvalues[0].real) for node in nodes],
+        rightmost_real_part=[float(node.eigenvalues[0].real) for node in nodes],
         stable=stable,
         unstable=_unstable_ranges(values, stable),
         bifurcations=bifurcations,

@@ -71,9 +71,11 @@ def test_it_holds_an_output_that_is_computed_from_unseen_states():
 
 def test_a_stage_begins_on_the_first_tick_after_its_time():
     plain, staged = chemostat(), chemostat()
-    before = plain.run(plain.build(CascadeGpc, penalties={"S": 500.0}), 5)["D"]
-    schedule = [{"after": 0.3, "penalties": {"S": 50.0}}]
-    after = staged.run(staged.build(CascadeGpc, penalties={"S": 500.0}, schedule=schedule), 5)["D"]
+    before = plain.run(plain.build(CascadeGpc, move_weights={"S": 500.0}), 5)["D"]
+    schedule = [{"after": 0.3, "move_weights": {"S": 50.0}}]
+    after = staged.run(staged.build(CascadeGpc, move_weights={"S": 500.0}, schedule=schedule), 5)[
+        "D"
+    ]
     assert list(after[:4]) == list(before[:4])
     assert after[4] > before[4] + 0.01
 
@@ -193,10 +195,10 @@ DESIGN = {"uncertain": {"mu_max": 0.2}}
     ("settings", "message"),
     [
         ({"gains": {"S": 11.0}}, "gains.S: must be at most 1/period, 10"),
-        ({"penalties": {"X": 1.0}}, "penalties: unknown output"),
+        ({"move_weights": {"X": 1.0}}, "move_weights: unknown output"),
         ({"design_parameters": {"mumax": 1.0}}, "design_parameters.mumax: .* 'mu_max'"),
         ({"control_horizon": 16}, "control_horizon: must be at most"),
-        ({"schedule": [{"after": t, "penalties": {}} for t in (2.0, 1.0)]}, "must increase"),
+        ({"schedule": [{"after": t, "move_weights": {}} for t in (2.0, 1.0)]}, "must increase"),
         ({"gains": {"S": 1.0}, "h_infinity": DESIGN}, "not both"),
         ({"h_infinity": {**DESIGN, "min_gain": 3.0, "max_gain": 2.0}}, "above max_gain"),
         ({"h_infinity": {"uncertain": {"Ypx": 0.2}}}, "Ypx: has no effect"),

@@ -87,7 +87,9 @@ def test_a_low_pass_filter_smooths_the_gradient_estimate():
 
 
 def test_the_stabiliser_answers_a_change_and_then_forgets_it():
-    loop = Loop(lambda u: 1.0, amplitude=1e-6, gain=1.0, stabilizer={"y": -0.2}, washout=0.1)
+    loop = Loop(
+        lambda u: 1.0, amplitude=1e-6, gain=1.0, stabilizer={"y": -0.2}, stabilizer_corner=0.1
+    )
     loop.run(5)
     loop.plant = lambda u: 1.5
     expected = 0.3 - 0.2 * 0.5 * np.exp(-0.1 * np.arange(1, 101))
@@ -147,7 +149,7 @@ def test_a_long_stall_does_not_throw_it():
         ({"input": "y.setpoint"}, "amplitude", "no range"),
         ({"input": "y.setpoint", "amplitude": 0.1}, "gain", "no range"),
         ({"stabilizer": {"z": 1.0}}, "stabilizer.z", "unknown output"),
-        ({"washout": 0.1}, "washout", "no effect"),
+        ({"stabilizer_corner": 0.1}, "stabilizer_corner", "no effect"),
     ],
 )
 def test_bad_settings_are_refused(settings, key, words):

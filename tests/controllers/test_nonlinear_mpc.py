@@ -273,7 +273,7 @@ def test_a_short_control_horizon_still_reaches_the_setpoint():
         ({"outputs": ["X"]}, "outputs: X has no setpoint"),
         ({"output_weights": {"X": 1.0}}, "output_weights: unknown output"),
         ({"move_weights": {"F": 1.0}}, "move_weights: unknown input"),
-        ({"measure": ["X"], "sensor_noise": {"P": 1.0}}, "sensor_noise: unknown measured output"),
+        ({"measures": ["X"], "sensor_noise": {"P": 1.0}}, "sensor_noise: unknown measured output"),
         ({"control_horizon": 16}, "control_horizon: must be at most"),
         ({"soft_limits": {"Z": {"max": 1.0}}}, "soft_limits.Z: unknown state or output"),
         ({"soft_limits": {"X": {}}}, "needs a min or a max"),

@@ -196,7 +196,7 @@ def test_a_failed_run_raises_with_the_users_line_and_keeps_its_data():
     ) as e:
         fermloop.run(tank(law=Broken))
     assert e.value.result["q.owner"][-1] == "safe"
-    assert not fermloop.run(tank(law=Broken), check=False).ok
+    assert not fermloop.run(tank(law=Broken), raise_on_failure=False).ok
 
 
 def test_a_run_that_never_starts_raises_too():

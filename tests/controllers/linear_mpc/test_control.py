@@ -15,7 +15,7 @@ from tests.controllers.model_loop import Loop, WithComputedOutputs, WithMath, ch
 
 OFFSET_FREE = [
     {},
-    {"measure": ["X", "P"]},
+    {"measures": ["X", "P"]},
     {"disturbance": "output"},
     {"disturbance": "output", "estimator": "simple"},
 ]
@@ -163,7 +163,7 @@ def test_an_input_found_beyond_its_limits_returns_at_once():
 def test_invalid_values_never_enter_the_estimate():
     def proposals(junk):
         loop = chemostat(mismatch=MISMATCH)
-        mpc = loop.build(LinearMpc, measure=["X"])
+        mpc = loop.build(LinearMpc, measures=["X"])
         for tick in range(300):
             name = "S" if tick < 3 or 10 < tick < 20 or 40 < tick < 110 else "X"
             sample = loop.sample(**{name: junk})

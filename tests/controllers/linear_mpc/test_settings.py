@@ -14,7 +14,7 @@ YEAST = Loop(Yeast(), {"D": Limits(), "Sf": Limits()}, {"S": 1.4}, 0.1).context
 
 
 def test_by_default_all_inputs_hold_the_outputs_that_have_setpoints():
-    assert LinearMpc.Settings(measure=["cells"]).wiring(YEAST) == Wiring(("D", "Sf"), ("S",))
+    assert LinearMpc.Settings(measures=["cells"]).wiring(YEAST) == Wiring(("D", "Sf"), ("S",))
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_part_of_a_vector_is_chosen_as_in_python(outputs, entries):
         ({"outputs": ["S[0]"]}, "outputs: S is not a vector"),
         ({"inputs": ["D", "D"]}, "inputs: names an input twice"),
         ({"inputs": ["S.setpoint"]}, "inputs: unknown input"),
-        ({"measure": ["S_filtered"]}, "measure: unknown output"),
+        ({"measures": ["S_filtered"]}, "measures: unknown output"),
         ({"operating_point": {"S": 1}}, "operating_point: unknown input"),
         ({"output_weights": {"W": 1}}, "output_weights: unknown controlled output"),
         ({"inputs": ["D"], "move_weights": {"Sf": 1}}, "move_weights: unknown driven input"),
@@ -75,7 +75,7 @@ def test_the_models_size_has_a_limit():
     context = Loop(Yeast(elements=40), YEAST.limits, {"S": 1.4}, 0.1).context
     LinearMpc.Settings().wiring(context)
     with pytest.raises(SettingError, match="725 states and disturbances; the limit is 500"):
-        LinearMpc.Settings(measure=["W"]).wiring(context)
+        LinearMpc.Settings(measures=["W"]).wiring(context)
 
 
 def runaway(output):
@@ -92,8 +92,8 @@ def runaway(output):
         ),
         (chemostat(), {"operating_point": {"D": 0.4}}, "operating_point: D cannot move.*D = 0.4"),
         (plants.loop(plants.Tank, {"V": 1.0}), {"disturbance": "output"}, "disturbance: .*integr"),
-        (runaway("z"), {}, "measure: .* unstable mode"),
-        (runaway("z"), {"inputs": ["w"], "measure": ["y"]}, "inputs: .* unstable mode"),
+        (runaway("z"), {}, "measures: .* unstable mode"),
+        (runaway("z"), {"inputs": ["w"], "measures": ["y"]}, "inputs: .* unstable mode"),
         (runaway("y"), {"estimator": "simple", "disturbance": "output"}, "estimator: .*converge"),
         (runaway("y"), {"horizon": 200}, "shorten the horizon"),
     ],
