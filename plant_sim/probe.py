@@ -79,8 +79,19 @@ class Probe:
                 return True
         return False
 
+    def accumulates(self) -> bool:
+        """Whether some state can only grow whatever the others do, as a fed-batch's volume does."""
+        if not self.points:
+            return False
+        rates = np.array([self.f(x, (self.low + self.high) / 2) for x, _ in self.points])
+        never_falls = np.min([self.f(x, u) for x, u in self.points], axis=0) >= 0
+        return bool(((rates == rates[0]).all(axis=0) & (rates[0] > 0) & never_falls).any())
+
     def living(self) -> list[str]:
-        """The states that stay at zero once they are there, as cells do."""
+        """The states that stay at zero once they are there, as cells do.
+
+        A by-product may do so too, but only until some threshold: the far points tell them apart.
+        """
 
         def stays_zero(index: int | slice, x: Array, u: Array) -> bool:
             x = x.copy()
@@ -90,5 +101,5 @@ class Probe:
         return [
             name
             for name, index in self.system.states.index.items()
-            if all(stays_zero(index, x, u) for x, u in self.points[:4])
+            if all(stays_zero(index, x, u) for x, u in self.points)
         ]

@@ -45,7 +45,7 @@ def why_unreachable(
     without steady states, such as a fed-batch, gives None.
     """
     probe = Probe(system, x, u, limits)
-    if not setpoints or not probe.points or _accumulates(probe):
+    if not setpoints or not probe.points or probe.accumulates():
         return None
     search = _Search(probe, setpoints, limits)
     found = []
@@ -65,11 +65,22 @@ def why_unreachable(
     return search.nearest_words(nearest)
 
 
-def _accumulates(probe: Probe) -> bool:
-    """Whether some state can only grow whatever the others do, as a fed-batch's volume does."""
-    rates = np.array([probe.f(x, (probe.low + probe.high) / 2) for x, _ in probe.points])
-    never_falls = np.min([probe.f(x, u) for x, u in probe.points], axis=0) >= 0
-    return bool(((rates == rates[0]).all(axis=0) & (rates[0] > 0) & never_falls).any())
+def washed_out(system: System, x: Array, u: Array) -> list[str]:
+    """The populations of `x` that are gone at its steady state under these inputs."""
+    fixed = {name: Limits(v, v) for name, v in zip(system.inputs.names, u.tolist(), strict=True)}
+    probe = Probe(system, x, u, fixed)
+    cells = [name for name in probe.living() if np.any(x[system.states.index[name]])]
+    if not cells or not probe.points:
+        return []
+    search = _Search(probe, {}, fixed)
+    with np.errstate(all="ignore"):
+        if search.solve(x, u, limited=True):  # the usual case, and it needs no scipy
+            return []
+    try:
+        steady = steady_state(system, u, x)
+    except (*UNDEFINED, TypeError):
+        return []
+    return [] if any(np.any(steady[system.states.index[name]]) for name in cells) else cells
 
 
 class _Search:
@@ -86,7 +97,7 @@ class _Search:
         self.system = system = probe.system
         self.n = system.states.size
         self.limits = {name: limits.get(name, Limits()) for name in system.inputs.names}
-        self.rows = np.array([system.outputs.index[name] for name in setpoints])
+        self.rows = np.array([system.outputs.index[name] for name in setpoints], dtype=int)
         self.r = np.array(list(setpoints.values()))
         y = np.nan_to_num(or_nan(system.h, probe.x, probe.u, system.outputs.size))
         typical = typical_sizes(system.outputs, y)[self.rows]
@@ -182,7 +193,7 @@ class _Search:
             units[n:] = 1e5  # being steady comes before being near
             steady = np.abs(e / units)[:n].max() < 1e-8
             if steady and self._alive(x, u := self.inputs(t, limited)):
-                found = _Steady(x, u, float(np.abs(e[n:]).max()))
+                found = _Steady(x, u, float(np.abs(e[n:]).max(initial=0)))
                 best = found if best is None or found.miss < best.miss else best
                 if best.miss <= TOLERANCE / 10:
                     break
@@ -238,8 +249,15 @@ class _Search:
             if i in self.positive
             and name not in self.setpoints
             and steady.x[i] < SCARCE * self.probe.x[i]
+            and self._is_supplied(i, steady)
         ]
         return f", and there {' and '.join(scarce)}" if scarce else ""
+
+    def _is_supplied(self, i: int, steady: _Steady) -> bool:
+        """A by-product that is not being made is at zero too, but nothing is short of it."""
+        x = steady.x.copy()
+        x[i] = 0.0
+        return bool(self.living[i] or self.probe.f(x, steady.u)[i] != 0)
 
 
 def _breach(value: float, limit: Limits, inputs: Mapping[str, float], slack: float) -> str | None:

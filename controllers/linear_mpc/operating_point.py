@@ -10,6 +10,7 @@ import numpy as np
 from controllers.linear_mpc.settings import LinearMpcSettings, ReferenceSettings
 from controllers.settings import Context
 from plant_sim.integrate import IntegrationError, advance, load_solvers
+from plant_sim.probe import Probe
 from plant_sim.steady import NoSteadyState, scaled_jacobian, steady_state, typical_sizes
 from plant_sim.system import System
 from runtime.contracts import Array, SettingError, StepFailed
@@ -20,6 +21,7 @@ def operating_point(settings: LinearMpcSettings, context: Context) -> tuple[Arra
     system = context.require_system()
     u = system.inputs.pack({**context.inputs, **(settings.operating_point or {})})
     guess = system.states.pack(context.initial)
+    _refuse_fed_batch(Probe(system, guess, u, context.limits))
     names = [name for name in settings.controlled(context) if name in context.setpoints]
     if settings.operating_point is None and names:
         for start in _starts(settings, context):
@@ -37,6 +39,16 @@ def operating_point(settings: LinearMpcSettings, context: Context) -> tuple[Arra
             f"{error}. Linear MPC needs one: choose other inputs here, or use nonlinear_mpc "
             "for a process that never settles, such as a fed batch",
         ) from None
+
+
+def _refuse_fed_batch(probe: Probe) -> None:
+    """Its only steady states are starved ones, and the controller would steer it to one."""
+    if probe.accumulates() and probe.living():
+        raise SettingError(
+            "type",
+            "linear MPC needs a living steady state, but this model fills up as a fed batch does, "
+            "and rests only when it has starved; use nonlinear_mpc",
+        )
 
 
 def _starts(settings: LinearMpcSettings, context: Context) -> Iterator[Array]:

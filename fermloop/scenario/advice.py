@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from fermloop.scenario.blueprint import Blueprint
-from plant_sim.reachable import why_unreachable
+from plant_sim.reachable import washed_out, why_unreachable
 from runtime.contracts import SETPOINT, Limits
 from runtime.spec import ControllerSpec, RunSpec, from_plain
 
@@ -15,6 +15,9 @@ MOST_CHECKED = 40
 
 MOST_WARNINGS = 3
 """Each takes a long search, and more would add nothing."""
+
+FAR_BEYOND = 10
+"""A profile this many times as long as the run probably has its times in another unit."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,43 @@ class _Goal:
 
 
 def advice(blueprint: Blueprint) -> list[str]:
+    """A sentence for each thing that is probably not meant."""
+    return [*_timing(blueprint.spec), *_start(blueprint), *_setpoints(blueprint)]
+
+
+def _timing(spec: RunSpec) -> Iterator[str]:
+    if spec.duration is None:
+        return
+    unit = spec.time_unit
+    run = f"{spec.duration:g} {unit}"
+    if spec.period > spec.duration * (1 + 1e-9):
+        yield (
+            f"run.period, {spec.period:g} {unit}, is longer than run.duration, {run}; "
+            f'a bare number is in {unit}, so give a unit, as in "6 min"'
+        )
+    if late := [p for p in spec.profiles if p.times[-1] > FAR_BEYOND * spec.duration]:
+        yield (
+            f"the profile of {', '.join(p.name for p in late)} goes on to "
+            f"{max(p.times[-1] for p in late):g} {unit}, far beyond the end of the run at {run}; "
+            "if its times are in another unit, give its time_unit"
+        )
+
+
+def _start(blueprint: Blueprint) -> Iterator[str]:
+    system = blueprint.system
+    if system is None or not (blueprint.spec.simulator and blueprint.scenario.plant.steady):
+        return
+    context = blueprint.context()
+    x, u = system.states.pack(context.initial), system.inputs.pack(context.inputs)
+    if gone := washed_out(system, x, u):
+        inputs = ", ".join(f"{name} = {value:g}" for name, value in context.inputs.items())
+        yield (
+            f"plant.steady starts the run washed out, with {' = '.join(gone)} = 0: no living "
+            f"steady state was found at {inputs}; change the initial inputs, or remove plant.steady"
+        )
+
+
+def _setpoints(blueprint: Blueprint) -> list[str]:
     """A sentence for each set of setpoints that the model cannot hold within the input limits."""
     spec, system = blueprint.spec, blueprint.system
     if system is None:

@@ -65,6 +65,7 @@ def trace(
     system: System,
     x: Array,
     u: Array,
+    cells: frozenset[str],
     name: str,
     bounds: tuple[float, float],
     productivity: Sequence[str] = (),
@@ -72,7 +73,7 @@ def trace(
 ) -> tuple[Branch, list[tuple[Array, Array]]]:
     """The branch through a steady state, and the state and inputs wherever it washes out."""
     with np.errstate(all="ignore"):
-        curve = Curve(system, x, u, system.inputs.names.index(name), bounds)
+        curve = Curve(system, x, u, cells, system.inputs.names.index(name), bounds)
         up, last = curve.follow(+1)
         down, first = ([curve.start], last) if last == "closed" else curve.follow(-1)
         nodes, stable, bifurcations = _classify(curve, down[:0:-1] + up)

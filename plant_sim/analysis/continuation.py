@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_sim.steady import FLOOR, UNDEFINED, magnitudes, scaled_jacobian, typical_sizes
+from plant_sim.steady import FLOOR, UNDEFINED, ZERO, magnitudes, scaled_jacobian, typical_sizes
 from plant_sim.system import System
 from runtime.contracts import Array
 
@@ -18,6 +18,9 @@ End = Literal["limit", "washout", "exhausted", "closed", "lost"]
 MAX_POINTS = 2000
 SHORTEST = 1e-3
 """The step, as a share of the longest, at which a corner or an end is taken as it is."""
+
+NEGATIVE = 1e-9
+"""A state has passed zero once it is this share of its typical size below: it may rest there."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,22 @@ class OffCurve(ArithmeticError):
 
 
 class Curve:
-    """The solutions of f(x, u) = 0 through one of them, with one input free between two bounds."""
+    """The solutions of f(x, u) = 0 through one of them, with one input free between two bounds.
+
+    `cells` names the states that are populations.
+    """
 
     def __init__(
-        self, system: System, x: Array, u: Array, index: int, bounds: tuple[float, float]
+        self,
+        system: System,
+        x: Array,
+        u: Array,
+        cells: frozenset[str],
+        index: int,
+        bounds: tuple[float, float],
     ) -> None:
         self.system, self.u, self.index, self.bounds = system, u, index, bounds
+        self.cells = cells
         self.typical = typical_sizes(system.states, x)
         self.start = self.node(np.append(x, u[index]))
         states = system.states
@@ -95,6 +108,7 @@ class Curve:
                 break
             z = z + step * sizes
             if length < 1e-9:
+                z[:-1][magnitudes(self.system.states, z[:-1]) < ZERO * self.typical] = 0.0
                 return z
             if length > 0.3 * last:
                 J, factors = scaled_jacobian(self.f, z, self.sizes(z)), None
@@ -185,18 +199,19 @@ class Curve:
         crossed = {}
         for name, index in states.index.items():
             before, after = np.sum(a.z[index]), np.sum(b.z[index])
-            if after < 0 < before and np.sum(self.start.z[index]) > 0:
-                crossed[name] = before / (before - after)
+            least = -NEGATIVE * np.sum(self.typical[index])
+            first = np.sum(self.start.z[index])
+            if after < least <= before and (first > 0 or first == 0 < before):
+                crossed[name] = max(before, 0.0) / (before - after)
         if not crossed:
             return None
         z = a.z + min(crossed.values()) * (b.z - a.z)
         for name in crossed:
             z[states.index[name]] = 0.0
-        # Only cells stay at zero once there. Of the rest, a unit such as g/L tells a concentration
-        # from a temperature or a deviation, which may pass through zero.
-        nudged = z * np.linspace(1.01, 1.02, len(z))
-        if any(not np.any(self.f(nudged)[states.index[name]]) for name in crossed):
+        if not self.cells.isdisjoint(crossed):
             return z, "washout"
+        # A unit such as g/L tells a concentration from a temperature or a deviation, which may
+        # pass through zero.
         if any("/" in states.variables[name].unit for name in crossed):
             return z, "exhausted"
         return None

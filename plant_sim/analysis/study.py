@@ -16,6 +16,7 @@ from plant_sim.analysis.signals import harvest, signal_product
 from plant_sim.analysis.step import StepTest, step_test
 from plant_sim.integrate import IntegrationError
 from plant_sim.linear import LinearModel
+from plant_sim.probe import Probe
 from plant_sim.steady import NoSteadyState, refine
 from plant_sim.system import System
 from runtime.contracts import Array, Limits, SettingError, Value, unknown
@@ -69,11 +70,12 @@ def study(
         notes.append("The steady state is unstable, so it has no step test.")
 
     factors = tuple(productivity)
+    cells = frozenset(Probe(system, start, point.u, limits).living())
     for name in names:
         low, high = _bounds(name, inputs, limits)
         if point.stable:
             try:
-                steps.append(_step(system, point, name, (low, high), step, duration))
+                steps.append(_step(system, point, cells, name, (low, high), step, duration))
             except (IntegrationError, NoSteadyState) as error:
                 notes.append(f"No step test of {name}: {error}.")
         if low >= high:
@@ -82,10 +84,10 @@ def study(
         # With no flow at all, every state of a vessel is steady.
         if low == 0 < inputs[name]:
             low = min(1e-3 * high, inputs[name])
-        living = _liveliest(system, point, start, name, (low, high))
+        living = _liveliest(system, point, cells, start, name, (low, high))
         factors = factors or harvest(system, living.x, living.u)
         try:
-            branches += _branches(system, living, name, (low, high), factors)
+            branches += _branches(system, living, cells, name, (low, high), factors)
         except OffCurve:
             notes.append(f"No branch against {name}: the equations are not smooth here.")
     if branches and not factors:
@@ -145,6 +147,7 @@ def _moved(system: System, u: Array, name: str, value: float) -> Array:
 def _step(
     system: System,
     point: OperatingPoint,
+    cells: frozenset[str],
     name: str,
     bounds: tuple[float, float],
     size: float | None,
@@ -165,7 +168,7 @@ def _step(
         survives = False
         with suppress(ArithmeticError):
             end = operating_point(system, _moved(system, point.u, name, value + change), point.x)
-            survives = end.stable and end.empty <= point.empty
+            survives = end.stable and end.empty & cells <= point.empty
             if end.stable:
                 decay = min(decay, -end.eigenvalues[0].real)
         if survives or size:
@@ -178,15 +181,21 @@ def _step(
 
 
 def _liveliest(
-    system: System, point: OperatingPoint, guess: Array, name: str, bounds: tuple[float, float]
+    system: System,
+    point: OperatingPoint,
+    cells: frozenset[str],
+    guess: Array,
+    name: str,
+    bounds: tuple[float, float],
 ) -> OperatingPoint:
     """The operating point or, if that is washed out, a living one elsewhere in the range."""
     low, high = bounds
-    for share in (0.5, 0.1, 0.9, 0.01) if point.empty else ():
+    dead = point.empty & cells
+    for share in (0.5, 0.1, 0.9, 0.01) if dead else ():
         with suppress(ArithmeticError):
             u = _moved(system, point.u, name, low + share * (high - low))
             other = operating_point(system, u, guess)
-            if other.isolated and other.empty < point.empty:
+            if other.isolated and other.empty & cells < dead:
                 return other
     return point
 
@@ -194,12 +203,13 @@ def _liveliest(
 def _branches(
     system: System,
     point: OperatingPoint,
+    cells: frozenset[str],
     name: str,
     bounds: tuple[float, float],
     productivity: Sequence[str],
 ) -> list[Branch]:
     """The branch through the point, then the wash-out branch if that one meets it."""
-    living, washouts = trace(system, point.x, point.u, name, bounds, productivity)
+    living, washouts = trace(system, point.x, point.u, cells, name, bounds, productivity)
     branches = [living]
     for x, u in washouts[:1]:
         # Start just clear of the crossing, where the two branches cannot be told apart.
@@ -211,5 +221,7 @@ def _branches(
             # In a mixed culture, those that remain may still produce.
             factors = productivity if signal_product(system, sterile, moved, productivity) else ()
             with suppress(OffCurve):
-                branches.append(trace(system, sterile, moved, name, bounds, factors, True)[0])
+                branches.append(
+                    trace(system, sterile, moved, cells, name, bounds, factors, True)[0]
+                )
     return branches

@@ -13,7 +13,7 @@ from plant_sim.models.yeast import Yeast
 from plant_sim.reachable import why_unreachable
 from plant_sim.steady import steady_state
 from plant_sim.system import System
-from runtime.contracts import Limits
+from runtime.contracts import Limits, Model, Variable
 from tests.controllers.model_loop import Lagged
 
 PUMP = {"D": Limits(0.0, 0.5)}
@@ -87,3 +87,17 @@ print("scipy" in sys.modules)
 """
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert output.split() == ["None", "False"]
+
+
+def test_a_by_product_that_is_not_made_has_not_run_out():
+    class Overflow(Model):
+        states = {"X": Variable(2.0), "S": Variable(0.03), "A": Variable(0.01)}
+        inputs = {"D": Variable(0.2)}
+
+        def rhs(self, x, u, p):
+            q = x.S / (0.1 + x.S)
+            made = max(q - 0.6, 0.0) * x.X
+            return {"X": (q - u.D) * x.X, "S": u.D * (2 - x.S) - q * x.X, "A": made - u.D * x.A}
+
+    reason = why(Overflow(), {"D": Limits(0.1, 0.3)}, S=0.1)
+    assert reason == "it would take D = 0.5 (its max is 0.3)"

@@ -5,6 +5,7 @@ from pydantic import ValidationError
 
 from controllers.linear_mpc import LinearMpc
 from controllers.settings import Wiring
+from plant_sim.models.penicillin import Penicillin
 from plant_sim.models.yeast import Yeast
 from runtime.contracts import Limits, SettingError
 from tests.controllers.linear_mpc import plants
@@ -89,6 +90,11 @@ def runaway(output):
             plants.loop(plants.Filling, {"S": 1.0}),
             {},
             "operating_point: no steady state.*fed batch",
+        ),
+        (
+            Loop(Penicillin(), {"feed": Limits(0, 0.05)}, {"Cs": 0.0025}, 0.1),
+            {},
+            "type: linear MPC needs a living steady state.*use nonlinear_mpc",
         ),
         (chemostat(), {"operating_point": {"D": 0.4}}, "operating_point: D cannot move.*D = 0.4"),
         (plants.loop(plants.Tank, {"V": 1.0}), {"disturbance": "output"}, "disturbance: .*integr"),

@@ -65,3 +65,24 @@ def test_the_extremes_of_a_long_profile_are_checked():
     events = [{"at": 0.1 * k, "setpoints": {"S": S}} for k, S in enumerate(levels.tolist())]
     (warning,) = advise("chemostat-pi", events=events)
     assert warning.startswith("S = 12 (from 7.7 h)")
+
+
+def test_a_period_longer_than_the_run_is_flagged():
+    assert advise("chemostat-pi", events=[], run__period="6 min", run__duration=0.1) == []
+    (warning,) = advise("chemostat-pi", events=[], run__period=6, run__duration=3)
+    assert warning.startswith("run.period, 6 h, is longer than run.duration, 3 h")
+
+
+def test_a_profile_far_longer_than_the_run_is_flagged(tmp_path):
+    (file := tmp_path / "p.csv").write_text("time,S\n0,1\n7200,2\n")
+    short = {"events": [], "run__duration": 1}
+    assert advise("chemostat-pi", **short, profiles=[{"file": file, "time_unit": "s"}]) == []
+    (warning,) = advise("chemostat-pi", **short, profiles=[{"file": file}])
+    assert "S.setpoint goes on to 7200 h, far beyond the end of the run at 1 h" in warning
+
+
+def test_a_steady_start_that_is_washed_out_is_flagged():
+    fast = {"inputs__D__max": 2, "inputs__D__initial": 1.5}
+    assert advise("chemostat-pi", **fast, plant__steady=False) == []
+    (warning,) = advise("chemostat-pi", **fast, plant__steady=True)
+    assert warning.startswith("plant.steady starts the run washed out, with X = 0")

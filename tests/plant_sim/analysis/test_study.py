@@ -197,3 +197,26 @@ def test_bad_choices_are_refused(key, value):
     with pytest.raises(SettingError) as error:
         analyse(Monod(), {"D": 0.6}, **{key: value})
     assert error.value.key == key
+
+
+def overflow(x, u):
+    """Uptake beyond what the oxygen allows goes to a by-product, A, which slows uptake."""
+    q = x.S / (0.1 + x.S) / (1 + x.A / 5)
+    made = max(q - 0.6 * u.O, 0.0)
+    return {"X": (q - u.D) * x.X, "S": u.D * (2 - x.S) - q * x.X, "A": made * x.X - u.D * x.A}
+
+
+@pytest.mark.parametrize("D", [0.2, 0.8])
+def test_a_by_product_at_zero_is_not_wash_out(D):
+    culture = model(overflow, "DO", "g/L", X=2.0, S=0.03, A=0.01)
+    limits = {"D": Limits(0.1, 1.2), "O": Limits(0.1, 2)}
+    analysis = analyse(culture, {"D": D, "O": 1.0}, limits)
+    living, sterile, aerated = analysis.branches
+    assert (living.ends, living.values[0]) == (("limit", "washout"), 0.1)
+    assert living.values[-1] == pytest.approx(2 / 2.1, rel=1e-5)
+    assert (living.outputs["A"][0], living.outputs["A"][-1]) == (0, 0)
+    assert sterile.washed_out
+    assert aerated.ends == ("limit", "limit")
+    assert np.interp(1.0, aerated.values, aerated.outputs["S"]) == pytest.approx(
+        analysis.steady_state.states["S"], rel=1e-3
+    )
