@@ -132,7 +132,10 @@ class _Reader:
             sheet = read_sheet(self._text(), table.time)
             named = any(getattr(table, name) for name in _TABLES)
             columns = dict(self._named(sheet) if named else self._by_header(sheet))
-            cells = (cell for each in (sheet.time, *columns.values()) for cell in sheet.cells(each))
+            headings = (sheet.time, *columns.values())
+            if table.decimal != ".":
+                sheet.require_whole_cells({heading.index for heading in headings})
+            cells = (cell for each in headings for cell in sheet.cells(each))
             numerals = Numerals(cells, sheet.delimiter, table.decimal)
             times = self._times(sheet, numerals)
         for name in table.scale.keys() - {signal.name for signal in columns}:
@@ -226,7 +229,7 @@ class _Reader:
         if scale is None and signal.unit and not same_unit(unit, signal.unit):
             raise ValueError(
                 f"{heading.text!r} is in {unit}, but {name} is in {signal.unit}; give the factor "
-                f"between them, as in scale = {{ {name} = 1.0 }}"
+                f"that turns {unit} into {signal.unit}, as scale = {{ {name} = FACTOR }}"
             )
         times: list[float] = []
         values: list[float] = []

@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from fermloop.scenario.units import SECONDS
@@ -22,6 +22,8 @@ _UNITS = ("seconds", "minutes", "hours", "days")  # each may head the first colu
 _DELIMITERS = "\t;|,"  # the comma last: a header cut by another may well hold one
 _NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.+-()[]/"}  # from their full-width forms
 _NUMERIC = re.compile(r"""[='"\s]*[-+−]?[.,]?\d""")
+_WHOLE = re.compile(r"[-+−]?\d+")
+_WORD = re.compile(r"(?!(?:nan?|n/a|null|inf)$)[^\W\d_]", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|#+$|[A-Z/0]+[!?])")  # but not a spreadsheet's error, as in #REF!
 # What may follow a name: "S (g/L)", "S [g/L]", "S / g/L", "S, g/L" or "S in g/L".
 _UNIT = re.compile(r"[ _]?[(\[](.*)[)\]]| ?[/,] ?(.+)| in (.+)", re.IGNORECASE)
@@ -67,6 +69,26 @@ class Sheet:
         """Mostly, that is: a column of notes may have one that starts with a number."""
         filled = [cells[index] for _, cells in self.rows if any(cells[index : index + 1])]
         return 2 * sum(bool(_NUMERIC.match(cell)) for cell in filled) >= max(len(filled), 1)
+
+    def require_whole_cells(self, read: Collection[int]) -> None:
+        """A bare decimal comma splits a number. A column of notes can hide the cell too many."""
+        if self.delimiter != ",":
+            return
+        for index in (i for i in range(len(self.header)) if i not in read):
+            if not any(index >= len(cells) or _WORD.match(cells[index]) for _, cells in self.rows):
+                continue
+            for line, cells in self.rows:
+                if not "".join(cells[index : index + 1]).isdecimal():
+                    continue
+                if any("." in cells[i] for i in read if i < len(cells)):
+                    continue
+                for whole, rest in itertools.pairwise(cells[: min(index, max(read) + 1) + 1]):
+                    if _WHOLE.fullmatch(whole) and rest.isdecimal():
+                        raise ValueError(
+                            f"line {line}: {cells[index]} under {self.header[index]!r} may come "
+                            "from a number that a decimal comma has split; write it with a point, "
+                            'or set decimal = "." if none is split'
+                        )
 
 
 def read_sheet(text: str, time: str | None) -> Sheet:
