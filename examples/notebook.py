@@ -4,8 +4,6 @@
 # It writes `notebook.html` in the working folder.
 
 # %% A bundled scenario, with a change
-import numpy as np
-
 import fermloop
 
 result = fermloop.run("chemostat-pi", overrides={"controllers.pi.kp": 0.3})
@@ -20,7 +18,7 @@ class Oxygen(fermloop.Model):
     parameters = {"OUR": fermloop.Variable(60.0, "%/min", "oxygen uptake")}
 
     def rhs(self, x, u, p):
-        kla = np.power(u.N / 400, 1.5)
+        kla = (u.N / 400) ** 1.5
         return {"DO": kla * (100 - x.DO) - p.OUR}
 
 

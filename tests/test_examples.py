@@ -36,9 +36,13 @@ def test_the_notebook(tmp_path, monkeypatch, capsys):
     assert "plotly" in (tmp_path / "notebook.html").read_text("utf-8")
 
 
-def test_the_tutorial_quotes_the_examples_as_they_are():
+def test_the_tutorial_quotes_the_examples_as_they_are_and_each_works_as_printed(tmp_path):
     tutorial = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
     quotes = re.findall(r"\(\.\./examples/([\w.]+)\):\n\n```\w*\n(.*?)```", tutorial, re.DOTALL)
-    assert len(quotes) >= 5
+    assert len(quotes) == 6
     for name, quote in quotes:
-        assert quote in (EXAMPLES / name).read_text("utf-8"), name
+        assert quote.removeprefix("import fermloop\n\n\n") in (EXAMPLES / name).read_text("utf-8")
+        (tmp_path / name).write_text(quote, "utf-8")
+    for name in ("custom_model.toml", "custom_controller.toml"):
+        assert fermloop.run(tmp_path / name, overrides={"run.duration": 12}).ok
+    assert runpy.run_path(tmp_path / "notebook.py")["result"].ok
