@@ -95,7 +95,10 @@ def event_table(log: Log, unit: str, newest: int | None = None) -> Table:
     for entry in log:
         event = entry.event
         kind = Cell(event.kind.replace("_", " "), f"tag {event.level}")
-        rows.append([Cell(f"{event.time:.10g} {unit}", "number"), event.tick, kind, entry.message])
+        digits = max(4, len(str(event.tick)) + 1, len(f"{event.time:.0f}"))  # to tell ticks apart
+        rows.append(
+            [Cell(f"{event.time:.{digits}g} {unit}", "number"), event.tick, kind, entry.message]
+        )
     note = f"{log.count:,} in all"
     if newest is not None and len(rows) > newest:
         note += f"; the newest {newest} rows"

@@ -48,6 +48,19 @@ const controls = (() => {
     return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
   }
 
+  // Whether a manual value lies beyond a limit, so that the plant gets another.
+  function isClipped({ type, values }) {
+    const beyond = ([name, value]) => {
+      const { min, max, min_input, max_input } = run.inputs[name];
+      const lows = [min, status.inputs[min_input]?.value];
+      const highs = [max, status.inputs[max_input]?.value];
+      return (
+        lows.some((low) => value < (low ?? value)) || highs.some((high) => value > (high ?? value))
+      );
+    };
+    return type === "manual" && Object.entries(values).some(beyond);
+  }
+
   // Whether it was done. `warning` is a reason to ask first, even of a simulation.
   async function act(what, request, warning = "") {
     const armed = status.armed && request.type !== "note";
@@ -57,7 +70,8 @@ const controls = (() => {
     try {
       const body = JSON.stringify({ ...request, confirmed: armed });
       const reply = await call("api/request", { method: "POST", body });
-      if (reply.ok) tell(`Tick ${reply.tick}: ${reply.message}`, "good");
+      const style = reply.ok && isClipped(request) ? "warning" : "good";
+      if (reply.ok) tell(`Tick ${reply.tick}: ${reply.message}`, style);
       else tell(`${what}: ${reply.message}`, "alarm");
       dispatchEvent(new Event("acted"));
       return reply.ok;
@@ -139,11 +153,13 @@ const controls = (() => {
       const input = run.inputs[name];
       const what = (value) => `Take ${name} by hand, at ${value} ${after(input.unit)}`.trim();
       const send = (value) => act(what(value), { type: "manual", values: { [name]: value } });
-      const parts = entry(`Manual value of ${name}`, "Manual", send);
+      const [label, reading] = signal(name, input);
       const [low, high] = [input.min_input ?? input.min, input.max_input ?? input.max];
+      const range =
+        low === null ? `up to ${high}` : high === null ? `from ${low}` : `${low} … ${high}`;
       if (low !== null || high !== null)
-        parts[1].firstChild.placeholder = `${low ?? ""} … ${high ?? ""}`;
-      return [...signal(name, input), ...parts];
+        label.append(" ", element("small", { className: "range" }, range));
+      return [label, reading, ...entry(`Manual value of ${name}`, "Manual", send)];
     };
     rows("inputs", Object.keys(status.inputs), make, (part, name) => {
       const { value, owner, limited } = status.inputs[name];
@@ -246,7 +262,8 @@ const controls = (() => {
       `badge ${status.armed ? "armed" : ""}`,
     );
     byId("armed").hidden = run.simulator || ended;
-    write(byId("time"), `${Number(status.time.toPrecision(8))} ${status.time_unit}`);
+    const decimals = Math.min(Math.max(Math.ceil(-Math.log10(run.period)), 0) + 1, 20);
+    write(byId("time"), `${Number(status.time.toFixed(decimals))} ${status.time_unit}`);
     write(
       byId("tick"),
       `tick ${status.tick}${status.last_tick === null ? "" : ` of ${status.last_tick}`}`,
