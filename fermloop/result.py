@@ -118,7 +118,9 @@ class Result(Mapping[str, NDArray[Any]]):
 
 def _array(column: Column, values: list[Any]) -> NDArray[Any]:
     if column.kind == "utc":
-        return np.array([round(utc * 1e6) for utc in values], dtype="datetime64[us]")
+        # The fraction by itself, as datetime has it: the whole product would be rounded twice.
+        micros = [int(utc) * 10**6 + round(utc % 1 * 1e6) for utc in values]
+        return np.array(micros, dtype="datetime64[us]")
     if column.kind == "text":
         return np.array(["" if value is None else value for value in values], dtype=str)
     if column.size is not None:
