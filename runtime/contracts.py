@@ -146,7 +146,12 @@ class Sample:
         return bool(self.owned)
 
     def __getitem__(self, name: str) -> Any:
-        return self.measurements[name]
+        try:
+            return self.measurements[name]
+        except KeyError:
+            if name in self.applied:
+                raise KeyError(f"{name} is not measured; write sample.applied[{name!r}]") from None
+            raise KeyError(unknown("measurement", str(name), self.measurements)) from None
 
 
 class Controller(Protocol):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import sysconfig
 import traceback
 from pathlib import Path
 from types import SimpleNamespace
 
-from runtime.contracts import PlantError, SettingError, StepFailed, unknown
+from runtime.contracts import PlantError, Sample, SettingError, StepFailed, unknown
 
 MAX_TEXT = 500
 
@@ -17,6 +18,7 @@ _ROOT = Path(__file__).resolve().parent.parent
 _OURS = tuple(str(_ROOT / p) + os.sep for p in ("fermloop", "controllers", "plant_sim", "runtime"))
 _LIBRARIES = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
 _CONTRACT_METHODS = ("rhs", "measure", "advance", "step")
+_NOT_A_SEQUENCE = re.compile(r"SimpleNamespace'? (object is not (subscriptable|iterable)|object$)")
 
 
 def describe(error: BaseException) -> str:
@@ -34,13 +36,24 @@ def describe(error: BaseException) -> str:
 def _text(error: BaseException) -> str:
     if isinstance(error, AttributeError) and isinstance(error.obj, SimpleNamespace) and error.name:
         return unknown("name", error.name, vars(error.obj))
+    if isinstance(error, AttributeError) and isinstance(error.obj, Sample) and error.name:
+        return _not_in_sample(error.name, error.obj)
     try:
-        text = " ".join(str(error).split())
+        # A KeyError quotes its argument, even one that is a sentence.
+        sentence = isinstance(error, KeyError) and error.args and " " in str(error.args[0])
+        text = " ".join(str(error.args[0] if sentence else error).split())
     except Exception:  # a broken __str__
         text = ""
-    if text == "'types.SimpleNamespace' object is not subscriptable":
+    if isinstance(error, TypeError) and _NOT_A_SEQUENCE.search(text):
         return "states, inputs and parameters are attributes, as in x.S, u.D and p.Ks"
     return text[:MAX_TEXT]
+
+
+def _not_in_sample(name: str, sample: Sample) -> str:
+    for table, names in (("sample", sample.measurements), ("sample.applied", sample.applied)):
+        if name in names:
+            return f'a sample has no attribute {name}; write {table}["{name}"]'
+    return unknown("attribute", name, (n for n in dir(sample) if not n.startswith("_")))
 
 
 def _users_line(error: BaseException | None) -> str:

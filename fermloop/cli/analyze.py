@@ -10,7 +10,7 @@ import typer
 
 from fermloop.cli.options import JsonOption, ScenarioArgument, SetOption
 from fermloop.cli.output import console, fail, print_json
-from fermloop.cli.report import ReportOption, html_file
+from fermloop.cli.report import ReportOption, announce, html_file
 
 if TYPE_CHECKING:
     from plant_sim.analysis.study import Analysis
@@ -97,6 +97,7 @@ def analyze(
         print_json(_plain(system, analysis))
     else:
         print_analysis(blueprint.name, system, analysis)
+    announce(report)
 
 
 def _time(text: str, unit: str) -> float:

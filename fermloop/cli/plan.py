@@ -7,7 +7,7 @@ import typer
 
 from fermloop.cli.options import JsonOption, ScenarioArgument, SetOption
 from fermloop.cli.output import complain, console, grid, number, plain, print_json
-from fermloop.cli.report import ReportOption, html_file
+from fermloop.cli.report import ReportOption, announce, html_file
 
 FIGURES = {
     "S0": ("g", "substrate at the start"),
@@ -62,5 +62,6 @@ def plan(
         out = console()
         out.print(f"{plain(scenario)}: the {which} plan for {objective}", style="bold")
         out.print(table)
+    announce(report)
     for caution in planned.cautions:
         complain(caution, "warning")

@@ -1,5 +1,6 @@
 """`fermloop report`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,12 @@ def html_file(flag: str, file: Path | None) -> None:
     """A slip of the hand must not replace a recording or a scenario with a page."""
     if file is not None and file.suffix.lower() not in (".html", ".htm"):
         fail(f"{flag}: {file} must end in .html")
+
+
+def announce(file: Path | None) -> None:
+    """On stderr, so that stdout stays the result alone, as --json needs."""
+    if file is not None:
+        print(f"report written to {plain(file)}", file=sys.stderr)
 
 
 def report(

@@ -151,6 +151,7 @@ def try_once(system: System, initial: Mapping[str, Any], inputs: Mapping[str, fl
     if model.outputs is not None or type(model).measure is not Model.measure:
         methods.append(("measure", "output", outputs, [n for n in outputs if n not in states]))
     for method, kind, known, needed in methods:
+        _require_signature(getattr(model, method), method)
         try:
             with np.errstate(all="ignore"):
                 answer = getattr(model, method)(x, u, system.p)
@@ -160,6 +161,17 @@ def try_once(system: System, initial: Mapping[str, Any], inputs: Mapping[str, fl
             raise SettingError("model", f"{method} failed: {describe(error)}") from error
         if fault := _answer_fault(answer, kind, known, needed):
             raise SettingError("model", f"{method} {fault}{_whereabouts(getattr(model, method))}")
+
+
+def _require_signature(method: Any, name: str) -> None:
+    try:
+        inspect.signature(method).bind("x", "u", "p")
+    except (TypeError, ValueError):
+        raise SettingError(
+            "model",
+            f"{name} must be written def {name}(self, x, u, p), for the states, inputs and "
+            f"parameters; it gets no time{_whereabouts(method)}",
+        ) from None
 
 
 def _answer_fault(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import reprlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, get_args
 
@@ -51,8 +51,9 @@ def dotted(*parts: int | str) -> str:
 
 
 class Problems:
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, lost: Mapping[str, str] | None = None) -> None:
+        """`lost` says why a key is missing, if that is known."""
+        self.source, self.lost = source, lost or {}
         self.found: list[tuple[str, str]] = []
 
     def add(self, key: str, message: str) -> None:
@@ -93,7 +94,14 @@ class Problems:
             for key, message in self.found
             if (slip := misspelling(message))
         }
-        return ScenarioError(self.source, [each for each in self.found if each not in meant])
+        found = [
+            (key, f"is missing: {self.lost[key]}")
+            if key in self.lost and message.startswith("is missing")
+            else (key, message)
+            for key, message in self.found
+            if (key, message) not in meant
+        ]
+        return ScenarioError(self.source, found)
 
     def raise_any(self) -> None:
         if self.found:

@@ -46,7 +46,7 @@ def load_blueprint(
     """
     source = scenario if isinstance(scenario, Source) else read_scenario(scenario)
     source = source.with_overrides(overrides or {})
-    problems = Problems(source.name)
+    problems = Problems(source.name, source.lost)
     system = _load_model(source, problems)
     unit = system.model.time_unit if system else _own_time_unit(source)
     checked = validate(source.data, unit, problems)

@@ -48,23 +48,40 @@ class Source:
     """What relative paths start from."""
     files: dict[str, str] = field(default_factory=dict)
     """The text that `data` came from, by absolute path."""
+    lost: dict[str, str] = field(default_factory=dict)
+    """Each key that went when an override replaced its whole table, with how to keep it."""
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> Source:
         """A copy. In it, numpy's values, tuples, paths and spans of time are as TOML has them."""
-        problems = Problems(self.name)
+        problems, lost = Problems(self.name), dict(self.lost)
         try:
             data = _as_toml(self.data)
         except ValueError as error:
             raise ScenarioError(self.name, [("", str(error))]) from None
         for key, value in overrides.items():
             try:
-                put(data, str(key), _as_toml(value))
+                old = put(data, str(key), new := _as_toml(value))
             except ValueError as error:
                 problems.add(str(key), str(error))
+            else:
+                lost |= _lost_keys(str(key), old, new)
         if _too_deep(data):
             problems.add("", _TOO_DEEP)
         problems.raise_any()
-        return Source(self.name, data, self.folder, dict(self.files))
+        return Source(self.name, data, self.folder, dict(self.files), lost)
+
+
+def _lost_keys(table: str, old: Any, new: Any, path: str = "") -> dict[str, str]:
+    if not (isinstance(old, dict) and isinstance(new, dict) and new):
+        return {}
+    fix = (
+        f"the override replaced all of {table}; to keep the rest, use a dotted key, "
+        f'as in "{table}{path}.{next(iter(new))}"'
+    )
+    lost = {f"{table}{path}.{key}": fix for key in old if key not in new}
+    for key in new:
+        lost |= _lost_keys(table, old.get(key), new[key], f"{path}.{key}")
+    return lost
 
 
 def _as_toml(value: Any, depth: int = 0) -> Any:
@@ -151,12 +168,16 @@ def parse_overrides(settings: Iterable[str] | None) -> dict[str, Any]:
     return overrides
 
 
-def put(data: dict[str, Any], key: str, value: Any) -> None:
-    """Set a dotted key, such as `events[0].at` or `events.0.at`. None removes it."""
+def put(data: dict[str, Any], key: str, value: Any) -> Any:
+    """Set a dotted key, such as `events[0].at` or `events.0.at`, and return what it held.
+
+    None removes it.
+    """
     parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."\[\]]+)', key)]
     if not 0 < len(parts) <= MAX_NESTING:
         raise ValueError("is not a dotted key")
     table: Any = data
+    old = None
     for depth, part in enumerate(parts):
         where = ".".join(parts[:depth])
         index: Any = part
@@ -169,6 +190,8 @@ def put(data: dict[str, Any], key: str, value: Any) -> None:
         if depth < len(parts) - 1:
             table = table[index] if isinstance(table, list) else table.setdefault(index, {})
         elif value is not None:
+            old = table[index] if isinstance(table, list) else table.get(index)
             table[index] = value
         elif isinstance(table, list) or index in table:
-            table.pop(index)
+            old = table.pop(index)
+    return old

@@ -22,6 +22,7 @@ _RANGE = re.compile(
     rf"(?:(?P<low>{_NUMBER})\s*\.\.\s*(?P<high>{_NUMBER})|(?:\+-|±)(?![-+])(?P<span>{_NUMBER}))"
     r"(?::(?P<count>\d{1,18}))?(?P<log>:log)?"
 )
+_RANGE_WITH_UNITS = re.compile(rf"""["']?{_NUMBER}(?:\s*\.\.\s*{_NUMBER} *[a-z]| *[a-z].*\.\.)""")
 _NORMAL = re.compile(rf"normal\(\s*(?:({_NUMBER})\s*,\s*)?({_NUMBER})\s*\)")
 _CHOICE = re.compile(r"choice\((.*)\)", re.DOTALL)
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
@@ -80,6 +81,11 @@ def _items(text: str, key: Key) -> list[Any]:
     texts = split(text, ",")
     if len(texts) == 1 and text.startswith("[") and text.endswith("]"):
         texts = split(text[1:-1], ",")
+    if len(texts) == 1 and _RANGE_WITH_UNITS.match(text):
+        raise ValueError(
+            "the ends of a range take no unit; give plain numbers, with times in the model's "
+            "unit, or list the values, as in 1 min,2 min,5 min"
+        )
     if len(texts) < 2 or not all(texts):
         raise ValueError(f"{text!r} does not give several values; {FORMS}")
     return [_item(each, key) for each in texts]

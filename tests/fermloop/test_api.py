@@ -293,3 +293,12 @@ def test_a_users_module_that_shadows_ours_is_named(tmp_path):
     (tmp_path / "controllers.py").touch()
     done = script(tmp_path, "fermloop.run('chemostat-pi')")
     assert "controllers.py shadows fermloop's own package" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("overrides", "key"),
+    [({"run": {"duration": 3}}, "run.duration"), ({"inputs": {"D": {"max": 1}}}, "inputs.D.max")],
+)
+def test_an_override_that_replaces_a_table_by_mistake_is_shown_the_dotted_key(overrides, key):
+    with pytest.raises(fermloop.ScenarioError, match=f'is missing: .* dotted key, as in "{key}"'):
+        fermloop.run("chemostat-pi", overrides=overrides)

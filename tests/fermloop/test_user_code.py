@@ -59,6 +59,8 @@ def write(tmp_path, monkeypatch):
         ("import numpy as np", "raise SystemExit", ("SystemExit", "m.py, line 1")),
         ("class Tank", "class Tanks", ("did you mean 'Tanks'?",)),
         ("Tank(Model)", "Tank", ("must inherit from fermloop.Model",)),
+        ("self, x, u", "self, t, x, u", ("def rhs(self, x, u, p)", "m.py, line 9")),
+        ("return {", "h, T = x; return {", ("are attributes, as in x.S", "line 10")),
         ("def rhs", "def ode", ("needs a method rhs",)),
         ("return {", "_ = {", ("rhs returns nothing", "each of h, T", "m.py, line 9")),
         ('{"h": u.q - p.leak * x.h, "T": 0.0}', "[0, 0]", ("rhs returns a list",)),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from runtime import errors
-from runtime.contracts import PlantError, StepFailed
+from runtime.contracts import PlantError, Sample, StepFailed
 from runtime.errors import describe
 
 
@@ -62,3 +62,18 @@ def test_an_errors_words_stay_text_in_a_log():
     record = logging.makeLogRecord({"msg": "failed", "exc_info": (ValueError, error, None)})
     lines = errors.LogFormatter().format(record).split("\n")
     assert lines == ["failed", r"    ValueError: \x1b[2J", "    ERROR forged"]
+
+
+@pytest.mark.parametrize(
+    ("slip", "fix"),
+    [
+        (lambda sample: sample["s"], "KeyError: unknown measurement 's'; did you mean 'S'?"),
+        (lambda sample: sample["D"], "write sample.applied['D']"),
+        (lambda sample: sample.S, 'write sample["S"]'),
+        (lambda sample: sample.D, 'write sample.applied["D"]'),
+        (lambda sample: sample.setpoint, "did you mean 'setpoints'?"),
+    ],
+)
+def test_a_slip_with_a_sample_comes_with_its_fix(slip, fix):
+    sample = Sample(0, 0.0, 0.1, {"S": 1.0}, {}, {}, {}, {}, {"D": 0.1}, frozenset())
+    assert fix in described(lambda: slip(sample))

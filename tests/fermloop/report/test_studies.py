@@ -17,8 +17,9 @@ def study(monkeypatch, capsys, tmp_path):
 
     def study(name, *arguments):
         file = tmp_path / "study.html"
-        code, out, _ = command(monkeypatch, capsys, name)(*arguments, "--json", "--report", file)
+        code, out, err = command(monkeypatch, capsys, name)(*arguments, "--json", "--report", file)
         assert code == 0
+        assert f"report written to {file}" in err
         return json.loads(out), file
 
     return study

@@ -104,6 +104,8 @@ def test_draws_follow_their_distributions_and_are_independent():
         (["run.period=normal(200%)"], 100, "must be greater than 0"),
         ([f"{KP}=choice(1,fast,2)"], 1, "must be a number"),
         ([f"{KP}=0.1:0.5:5"], None, "does not give several values"),
+        (["run.period=1 min..5 min"], None, "the ends of a range take no unit"),
+        (["run.period=1..5 min"], None, "the ends of a range take no unit"),
         ([f"{KP}=1,,2"], None, "does not give several values"),
         ([f"{KP}=nan,1"], None, "a finite number"),
         ([f"{KP}=1e999,1"], None, "too large"),
