@@ -51,7 +51,7 @@ class Chaos:
         while not condition():
             if self.launcher.poll() is not None or time.monotonic() > end:
                 raise RuntimeError("the run has ended, or is stuck")
-            time.sleep(0.01)
+            time.sleep(0.025)
 
     def play(self, faults: int) -> Counter[str]:
         made: Counter[str] = Counter()

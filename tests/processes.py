@@ -28,10 +28,10 @@ def fermloop(*arguments, expect=0, **options):
 
 def until(condition, what="the condition", timeout=60):
     """The first true value of `condition()`."""
-    end = time.monotonic() + timeout
+    end, pause = time.monotonic() + timeout, 0.02
     while not (value := condition()):
         assert time.monotonic() < end, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(pause := min(1.5 * pause, 0.1))  # asking costs the runs their CPU
     return value
 
 
