@@ -3,8 +3,18 @@
 import os
 import platform
 import sys
+import time
+
+import psutil
 
 from runtime.children import ONE_THREAD
+
+QUIET = 0.02
+
+
+def _stolen() -> float:
+    """CPU seconds that a virtual machine's host has given to others."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def main(names: list[str]) -> None:
@@ -17,8 +27,14 @@ def main(names: list[str]) -> None:
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     print("| work | fermloop | beside | result | target | |\n" + "|---" * 6 + "|")
     for name in names or every:
+        before, began = _stolen(), time.monotonic()
         for row in every[name]():
             print(row, flush=True)
+        share = (_stolen() - before) / (time.monotonic() - began) / (os.cpu_count() or 1)
+        if share > QUIET:
+            print(
+                f"{name}: not to be trusted: the host took {share:.0%} of the CPU", file=sys.stderr
+            )
 
 
 if __name__ == "__main__":
