@@ -13,6 +13,7 @@ from fermloop.result import Result
 from fermloop.run_folder import claim_folder
 from fermloop.running import run_in_process, run_processes
 from fermloop.scenario import Blueprint, ScenarioError, load_blueprint
+from fermloop.scenario.advice import advice
 from fermloop.scenario.in_code import scenario_in_code
 from runtime.operator_client import Operator
 from runtime.recording.reader import Recording
@@ -70,6 +71,8 @@ def run(
     try:
         with scenario_in_code(scenario, overrides, in_process=in_process) as source:
             blueprint = load_blueprint(source, in_process=in_process)
+            for warning in advice(blueprint):
+                warnings.warn(warning, RuntimeWarning, stacklevel=2)
             status, recording = _run(blueprint, None if out is None else Path(out))
     except ScenarioError as error:
         raise error.with_traceback(None) from None  # the fault is not in our frames

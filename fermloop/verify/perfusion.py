@@ -6,6 +6,7 @@ implementation of its equations.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -31,7 +32,9 @@ LIGHT_WEIGHTS = {
 
 
 def _tracking(scenario: str, overrides: Mapping[str, Any]) -> dict[str, float]:
-    run = fermloop.run(scenario, overrides=overrides, in_process=True, out=None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* cannot be held")  # as the windup trial intends
+        run = fermloop.run(scenario, overrides=overrides, in_process=True, out=None)
     errors = {name: np.abs(run[name] - run[f"{name}.setpoint"]) for name in ("X", "Glc")}
     offsets = [(error / run[f"{name}.setpoint"])[SEGMENT_ENDS] for name, error in errors.items()]
     return {

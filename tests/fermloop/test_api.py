@@ -302,3 +302,8 @@ def test_a_users_module_that_shadows_ours_is_named(tmp_path):
 def test_an_override_that_replaces_a_table_by_mistake_is_shown_the_dotted_key(overrides, key):
     with pytest.raises(fermloop.ScenarioError, match=f'is missing: .* dotted key, as in "{key}"'):
         fermloop.run("chemostat-pi", overrides=overrides)
+
+
+def test_a_setpoint_out_of_reach_is_a_warning_before_the_run():
+    with pytest.warns(RuntimeWarning, match=r"S = 11 \(from the start\) cannot be held"):
+        fermloop.run("chemostat-pi", overrides={"setpoints.S": 11, "run.duration": 2})
