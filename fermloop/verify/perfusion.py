@@ -32,9 +32,7 @@ LIGHT_WEIGHTS = {
 
 
 def _tracking(scenario: str, overrides: Mapping[str, Any]) -> dict[str, float]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* cannot be held")  # as the windup trial intends
-        run = fermloop.run(scenario, overrides=overrides, in_process=True, out=None)
+    run = fermloop.run(scenario, overrides=overrides, in_process=True, out=None)
     errors = {name: np.abs(run[name] - run[f"{name}.setpoint"]) for name in ("X", "Glc")}
     offsets = [(error / run[f"{name}.setpoint"])[SEGMENT_ENDS] for name, error in errors.items()]
     return {
@@ -68,7 +66,9 @@ def _recovery(anti_windup: bool) -> float:
         "setpoints": {"X": 3500, "Glc": 15},
         "events": [{"at": 10, "setpoints": {"X": 8000}}, {"at": 20, "setpoints": {"X": 3500}}],
     }
-    run = fermloop.run("perfusion-gpc", overrides=overrides, in_process=True, out=None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* cannot be held")  # as this trial intends
+        run = fermloop.run("perfusion-gpc", overrides=overrides, in_process=True, out=None)
     return float(run.time[np.abs(run["Glc"] - 15) > 0.3][-1]) + PERIOD - 20
 
 

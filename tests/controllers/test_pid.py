@@ -38,7 +38,8 @@ def test_the_integral_is_gain_times_error_times_time():
 
 def test_it_leaves_the_supervisors_limit_as_soon_as_the_setpoint_is_within_reach():
     events = [{"at": 0, "setpoints": {"S": 3.0}}, {"at": 15, "setpoints": {"S": 1.0}}]
-    result = fermloop.run("chemostat-pi", overrides={"inputs.D.max": 0.11, "events": events})
+    with pytest.warns(RuntimeWarning, match="cannot be held"):
+        result = fermloop.run("chemostat-pi", overrides={"inputs.D.max": 0.11, "events": events})
     assert set(result["D"][:150]) == {0.11}
     assert result["D"][150] < 0.1
     assert np.abs(result["S"][-10:] - 1).max() < 0.02
