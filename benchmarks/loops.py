@@ -141,19 +141,30 @@ def launch() -> Iterator[Row]:
     yield within("Launch to first tick", ours, "importing numpy, scipy.integrate, zmq", peer, 2)
 
 
-def scale() -> Iterator[Row]:
+def _grow(work: str, mode: str, most: int) -> Iterator[Row]:
     times, peaks = [], []
-    for ticks in (100_000, 1_000_000):
-        with run("--speed=max", *busy(ticks)) as finished:
+    for ticks in (most // 10, most):
+        with run(mode, *busy(ticks)) as finished:
             times.append(finished.tick_time * ticks)
             peaks.append(max(megabytes for megabytes, _ in finished.memory))
     # Linear, give or take the tenth by which two runs of the same thing differ.
-    yield within("A million ticks in lockstep", times[1], "a tenth", times[0], 11)
+    yield within(work, times[1], "a tenth", times[0], 11)
     flat = peaks[1] < min(150, 1.1 * peaks[0])
     mb = [f"{peak:.0f} MB" for peak in peaks]
     yield Row("… largest process", mb[1], f"a tenth: {mb[0]}", "", "flat, under 150 MB", flat)
+
+
+def million() -> Iterator[Row]:
+    yield from _grow("A million ticks, in-process", "--in-process", 1_000_000)
+
+
+def long_lockstep() -> Iterator[Row]:
+    yield from _grow("100,000 ticks in lockstep", "--speed=max", 100_000)
+
+
+def shadows() -> Iterator[Row]:
     many, few = in_turns(lambda: _tick_time(2000, 20), lambda: _tick_time(2000, 2), rounds=3)
     yield within("Lockstep tick with 20 shadows", many, "2 shadows", few, 10)
 
 
-ALL = (lockstep, paced, idle, launch, scale)
+ALL = (lockstep, paced, idle, launch, million, long_lockstep, shadows)
