@@ -20,6 +20,7 @@ from runtime.wire import EVERYONE, Message, WireError
 
 BATCH = 200  # messages between looks at the clock, so that a flood cannot starve a tick
 STALL_SECONDS = 1.0
+SPIN_SECONDS = 0.0005  # a sleeping core is slow to wake, so the last moment is spent awake
 
 
 class SupervisorNode:
@@ -43,6 +44,7 @@ class SupervisorNode:
         self.core = Supervisor(spec, time.monotonic(), os.getpid())
         self._timer: asyncio.TimerHandle | None = None
         self._armed_for = math.inf
+        self._spin = min(SPIN_SECONDS, (spec.wall_period or 0.0) / 5)
         self._awake = time.monotonic()
         self._crash: BaseException | None = None
 
@@ -84,6 +86,8 @@ class SupervisorNode:
 
     def _ring(self) -> None:
         self._armed_for = math.inf
+        while 0 < self.core.wake - time.monotonic() <= self._spin:
+            pass
         self._turn()
 
     def _turn(self, action: Callable[[], None] | None = None) -> None:
@@ -108,7 +112,7 @@ class SupervisorNode:
             if self._timer:
                 self._timer.cancel()
             self._armed_for = core.wake
-            self._timer = self.loop.call_at(core.wake, self._ring)
+            self._timer = self.loop.call_at(core.wake - self._spin, self._ring)
 
     def _drain(self, hub: Hub) -> None:
         for _ in range(BATCH):
