@@ -6,6 +6,7 @@ import csv
 import itertools
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -33,16 +34,22 @@ def write_table(path: Path, columns: Sequence[Column], rows: Iterator[dict[str, 
     write = {".csv": _write_csv, ".parquet": _write_parquet}.get(path.suffix.lower())
     if write is None:
         raise ExportError(f"{path}: the name must end in .csv or .parquet")
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    with replacing(path) as draft:
+        return write(draft, columns, (_flatten(row, columns) for row in rows))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write, which takes the file's place once it is whole. Raises ExportError."""
+    draft = path.parent / f".{path.name}.{os.getpid()}"
     try:
         try:
-            count = write(draft, columns, (_flatten(row, columns) for row in rows))
+            yield draft
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise ExportError(f"{path}: cannot be written: {error.strerror or error}") from None
-    return count
 
 
 def _flatten(row: dict[str, Any], columns: Sequence[Column]) -> list[Any]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from runtime.contracts import PlantError, Sample, SettingError, StepFailed, unknown
+from runtime.printable import plain
 
 MAX_TEXT = 500
 
@@ -88,7 +89,4 @@ class LogFormatter(logging.Formatter):
     """A user's or a peer's text can neither pass for an entry of the log nor steer a terminal."""
 
     def format(self, record: logging.LogRecord) -> str:
-        return "\n    ".join(
-            "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
-            for line in super().format(record).split("\n")
-        )
+        return "\n    ".join(map(plain, super().format(record).split("\n")))

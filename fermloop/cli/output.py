@@ -9,17 +9,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 
+from runtime.printable import plain as plain
+
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
 FAILED = 1
 BAD_INPUT = 2
-
-
-def plain(text: object) -> str:
-    """On one line, with control characters spelled out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def console(stderr: bool = False) -> Console:

@@ -6,7 +6,6 @@ import base64
 import hashlib
 import json
 import math
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -15,7 +14,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from fermloop.export import ExportError
+from fermloop.export import replacing
 from fermloop.report.plots import DARK, Figure, in_style
 
 STATIC = Path(__file__).with_name("static")
@@ -124,15 +123,8 @@ def write_page(
         *(f"<script>{script}</script>" for script in scripts),
         "</body></html>",
     ]
-    draft = file.parent / f".{file.name}.{os.getpid()}"
-    try:
-        try:
-            draft.write_text("\n".join(parts), "utf-8", "replace", newline="\n")
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise ExportError(f"{file}: cannot be written: {error.strerror or error}") from None
+    with replacing(file) as draft:
+        draft.write_text("\n".join(parts), "utf-8", "replace", newline="\n")
     return file
 
 

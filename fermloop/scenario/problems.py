@@ -11,6 +11,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from runtime.contracts import SettingError, unknown
+from runtime.printable import plain
 
 Location = tuple[int | str, ...]
 MAX_SHOWN = 30
@@ -33,10 +34,7 @@ class ScenarioError(ValueError):
         lines = [": ".join(filter(None, (self.source, *each))) for each in self.problems]
         more = [f"and {len(lines) - MAX_SHOWN} more"] if len(lines) > MAX_SHOWN else []
         # A key may hold any character: none may start a line of its own, or steer a terminal.
-        return "\n".join(
-            "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
-            for line in lines[:MAX_SHOWN] + more
-        )
+        return "\n".join(map(plain, lines[:MAX_SHOWN] + more))
 
 
 def misspelling(message: str) -> tuple[str, str] | None:
