@@ -161,8 +161,8 @@ class Sensitivities:
         self._band = max(
             [abs(i - j) for i, j in zip(*by_state, strict=True) if j < x.numel()] or [0]
         )
-        self._equations: dict[int, tuple[_Buffered, _Buffered, Any]] = {}
-        self._readers: dict[tuple[int, int], _Buffered] = {}
+        self._equations: dict[int, tuple[Buffered, Buffered, Any]] = {}
+        self._readers: dict[tuple[int, int], Buffered] = {}
 
     def __call__(
         self, course: Course, x: Array, S: Array, θ: Array, scales: Array, times: Array, rtol: float
@@ -194,14 +194,14 @@ class Sensitivities:
             )
             z, states[rows] = path[-1], path[1:-1]
         if (count, times.size) not in self._readers:
-            self._readers[count, times.size] = _Buffered(signals.map(times.size))
+            self._readers[count, times.size] = Buffered(signals.map(times.size))
         own = course.piece_of(times)
         found = self._readers[count, times.size](states, times - course.starts[own], held[own])
         if np.isnan(z).any():
             raise IntegrationError("the state is no longer finite")
         return found.reshape(times.size, count, -1)
 
-    def _build(self, count: int) -> tuple[_Buffered, _Buffered, Any]:
+    def _build(self, count: int) -> tuple[Buffered, Buffered, Any]:
         import casadi as ca
 
         n, m, p = self._f.numel_in(0), self._f.numel_in(1), len(self._varied)
@@ -237,10 +237,10 @@ class Sensitivities:
             ca.Function("extended", arguments, [ca.vec(ca.densify(each))], {"cse": True})
             for each in (rates, diagonals, signals)
         )
-        return _Buffered(f), _Buffered(jacobian), h
+        return Buffered(f), Buffered(jacobian), h
 
 
-class _Buffered:
+class Buffered:
     """A CasADi function on arrays of its own. Converting them at each call is far slower."""
 
     def __init__(self, function: Any) -> None:
