@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -35,11 +35,12 @@ def uncertain_parameters(context: Context) -> list[str]:
     return [name for name in context.uncertain if name in context.require_system().parameters]
 
 
-def one_step_predictor(context: Context) -> tuple[Predictor, Probe]:
+def one_step_predictor(context: Context, traced: bool = True) -> tuple[Predictor, Probe]:
     system = context.require_system()
     x, u = system.states.pack(context.initial), system.inputs.pack(context.inputs)
     probe = Probe(system, x, u, context.limits)
-    return predictor_for(probe, 1, uncertain_parameters(context))[0], probe
+    derivatives: Literal["auto", "numerical"] = "auto" if traced else "numerical"
+    return predictor_for(probe, 1, uncertain_parameters(context), derivatives)[0], probe
 
 
 class Observer:
