@@ -8,7 +8,7 @@ PEER := tests/node_opcua
 # Each child process would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long node-opcua lint mutants bench constraints
+.PHONY: demo test test-long node-opcua lint mutants bench soak constraints
 
 demo: $(VENV)/.product
 	$(BIN)/fermloop run yeast-mpc
@@ -36,6 +36,10 @@ mutants: $(VENV)/.mutants
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks
+
+# It needs an idle machine for most of an hour.
+soak: $(VENV)/.bench
+	$(BIN)/python -m benchmarks soak
 
 # Pins the newest version of everything.
 constraints:

@@ -3,21 +3,12 @@
 import os
 import platform
 import sys
-import time
 
-import psutil
-
+from benchmarks.runner import run_all
 from runtime.processes.children import ONE_THREAD
 
-QUIET = 0.02
 
-
-def _stolen() -> float:
-    """CPU seconds that a virtual machine's host has given to others."""
-    return getattr(psutil.cpu_times(), "steal", 0.0)
-
-
-def main(names: list[str]) -> None:
+def main(names: list[str]) -> int:
     os.environ.update(ONE_THREAD)  # before numpy loads
     from benchmarks import (
         device_chaos,
@@ -27,29 +18,38 @@ def main(names: list[str]) -> None:
         guard,
         loops,
         numerics,
+        release,
         sweeps,
     )
     from benchmarks.soak.trial import soak
 
-    benches = (*loops.ALL, *numerics.ALL, *estimation.ALL, sweeps.sweep, device_chaos.device_chaos)
-    every = {
-        bench.__name__: bench
-        for bench in (*benches, *economic.ALL, *fitting.ALL, guard.guard, soak)
-    }
+    by_the_clock = (release.release, *loops.ALL, sweeps.sweep)
+    # These count CPU time or events. The longest is first, so that it does not end up alone.
+    counted = (
+        guard.guard,
+        *numerics.ALL,
+        *economic.ALL,
+        *estimation.ALL,
+        *fitting.ALL,
+        device_chaos.device_chaos,
+        sweeps.sweep_memory,
+    )
+    usual = (*by_the_clock, *counted)
+    every = {bench.__name__: bench for bench in (*usual, soak)}
     if unknown := set(names) - set(every):
         sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(every)}")
+    chosen = [every[name] for name in names] or usual
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
-    print("| work | fermloop | beside | result | target | |\n" + "|---" * 6 + "|")
-    for name in names or every:
-        before, began = _stolen(), time.monotonic()
-        for row in every[name]():
-            print(row, flush=True)
-        share = (_stolen() - before) / (time.monotonic() - began) / (os.cpu_count() or 1)
-        if share > QUIET:
-            print(
-                f"{name}: not to be trusted: the host took {share:.0%} of the CPU", file=sys.stderr
-            )
+    print("| work | fermloop | beside | result | target | |\n" + "|---" * 6 + "|", flush=True)
+    addresses = {bench: f"{bench.__module__}:{bench.__name__}" for bench in chosen}
+    failed = run_all(
+        alone=[address for bench, address in addresses.items() if bench not in counted],
+        together=[address for bench, address in addresses.items() if bench in counted],
+    )
+    if failed:
+        print(f"failed: {', '.join(failed)}", file=sys.stderr)
+    return bool(failed)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    sys.exit(main(sys.argv[1:]))

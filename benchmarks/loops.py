@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +32,18 @@ def busy(ticks: int, shadows: int = 0) -> list[str]:
     settings = [f"run.duration={ticks / 10}", "sensors.S.noise=0.01", "events=[]"]
     settings += [f"controllers.shadow{i}={SHADOW}" for i in range(shadows)]
     return [f"--set={setting}" for setting in settings]
+
+
+def paced_at(rate: int, duration: float) -> list[str]:
+    """Flags for so many ticks a second, with two shadows."""
+    flags = [f"--speed={PERIOD_SECONDS * rate}", "--set=supervisor.max_misses=1000"]
+    return flags + busy(round(rate * duration), shadows=2)
+
+
+def _cpu_seconds(process: psutil.Process) -> float:
+    if sys.platform == "linux":  # its CPU clock: psutil's 10 ms are too coarse for an idle run
+        return time.clock_gettime(~process.pid << 3 | 2)
+    return sum(process.cpu_times()[:2])
 
 
 class Usage(NamedTuple):
@@ -60,20 +72,22 @@ class Finished:
 
 
 @contextmanager
-def run(*flags: str) -> Iterator[Finished]:
+def run(*flags: str, env: Mapping[str, str] | None = None) -> Iterator[Finished]:
     with tempfile.TemporaryDirectory() as scratch:
         command = [FERMLOOP, "run", "chemostat-pi", "--out", f"{scratch}/run", *flags]
         launched, samples = time.time(), []
-        launcher = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        launcher = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=env)
         while True:
             with suppress(subprocess.TimeoutExpired):
                 launcher.wait(2.0 if not samples else 1.0)
                 break
-            with suppress(psutil.Error):
+            with suppress(psutil.Error, OSError):
                 family = [parent := psutil.Process(launcher.pid), *parent.children()]
                 megabytes = max(process.memory_info().rss for process in family) / 1e6
-                cpu = sum(sum(p.cpu_times()[:2]) for p in family)
+                cpu = sum(map(_cpu_seconds, family))
                 samples.append(Usage(time.time(), megabytes, cpu))
+        if launcher.returncode:
+            raise subprocess.CalledProcessError(launcher.returncode, command)
         with Recording.open(f"{scratch}/run") as recording:
             yield Finished(recording, launched, samples)
 
@@ -101,8 +115,7 @@ async def _plain_loop(rate: float, duration: float) -> np.ndarray:
 def _pace(rate: int, duration: float) -> tuple[float, float, float]:
     """The p99 of lateness, the share of ticks missed or overrun, and the drift in seconds."""
     ticks = round(rate * duration)
-    flags = (f"--speed={PERIOD_SECONDS * rate}", "--set=supervisor.max_misses=1000")
-    with run(*flags, *busy(ticks, shadows=2)) as finished:
+    with run(*paced_at(rate, duration)) as finished:
         status = finished.recording.meta("status")
         # By the wall clock, which the pacer does not use.
         offset = finished.column("utc") - finished.column("tick") / rate

@@ -36,7 +36,7 @@ def _ratios(above: Times, below: Times) -> list[float]:
 def _spread(ratios: list[float], meaning: str) -> str:
     """The median, and the range if there were several rounds."""
     middle, least, most = (
-        f"{ratio:,.{(ratio < 10) + (ratio < 1)}f}"
+        f"{ratio:,.{(ratio < 10) + (ratio < 1.5)}f}"
         for ratio in (median(ratios), min(ratios), max(ratios))
     )
     return f"{middle}× {meaning}" + (f" ({least}–{most})" if len(ratios) > 1 else "")
@@ -51,11 +51,19 @@ def faster(work: str, ours: Times, peer: str, theirs: Times, times: float | None
     return Row(work, seconds(median(ours)), beside, result, target, met)
 
 
-def within(work: str, ours: Times, peer: str, theirs: Times, times: float) -> Row:
+def within(
+    work: str,
+    ours: Times,
+    peer: str,
+    theirs: Times,
+    times: float,
+    show: Callable[[float], str] = seconds,
+    meaning: str = "its time",
+) -> Row:
     ratios = _ratios(ours, theirs)
-    beside, result = f"{peer}: {seconds(median(theirs))}", _spread(ratios, "its time")
+    beside, result = f"{peer}: {show(median(theirs))}", _spread(ratios, meaning)
     target = f"at most {times:.2g}×"
-    return Row(work, seconds(median(ours)), beside, result, target, median(ratios) <= times)
+    return Row(work, show(median(ours)), beside, result, target, median(ratios) <= times)
 
 
 def in_turns(*measures: Callable[[], float], rounds: int = 5) -> list[Times]:

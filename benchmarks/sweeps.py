@@ -6,7 +6,7 @@ import contextlib
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import psutil
 
@@ -18,15 +18,17 @@ SAMPLE_SECONDS = 0.2
 SHORT = ("--set", "run.duration=3")
 
 
-def _sweep(members: int, workers: int, *options: str) -> tuple[float, float, float]:
+def measure(
+    members: int, workers: int, *options: str, env: Mapping[str, str] | None = None
+) -> tuple[float, float, float]:
     """For the whole command: seconds, and the peak MB of it and of its largest worker."""
     peaks = [0, 0]
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
-        command = [sys.executable, "-m", "fermloop", "sweep", "chemostat-pi", "--out", out]
+        command = [sys.executable, "-P", "-m", "fermloop", "sweep", "chemostat-pi", "--out", out]
         command += ["--vary", "controllers.pi.kp=0.1,0.2", "--vary", "plant.mismatch.mu_max=+-20%"]
         command += ["--samples", str(members // 2), "--workers", str(workers), *options]
         began = time.perf_counter()
-        process = psutil.Popen(command, stdout=log, stderr=log)
+        process = psutil.Popen(command, stdout=log, stderr=log, env=env)
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 for each in (process, *process.children()):
@@ -42,8 +44,12 @@ def _sweep(members: int, workers: int, *options: str) -> tuple[float, float, flo
 
 
 def sweep() -> Iterator[Row]:
-    one, two = (_sweep(MEMBERS, workers)[0] for workers in (1, 2))
+    one, two = (measure(MEMBERS, workers)[0] for workers in (1, 2))
     yield faster(f"A sweep of {MEMBERS:,} runs on two workers", [two], "one worker", [one], 1.7)
-    few, many = (max(_sweep(size, 2, *SHORT)[1:]) for size in (1000, 10_000))
+
+
+def sweep_memory() -> Iterator[Row]:
+    few, many = (max(measure(size, 2, *SHORT)[1:]) for size in (1000, 10_000))
     ours, beside = f"{many:.0f} MB", f"1,000 members: {few:.0f} MB"
-    yield Row("… largest process, 10,000 members", ours, beside, "", "flat", many < 1.1 * few)
+    work = "Largest process of a sweep of 10,000 runs"
+    yield Row(work, ours, beside, "", "flat", many < 1.1 * few)
