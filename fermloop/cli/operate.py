@@ -255,7 +255,7 @@ def _leave_stopped(operator: Operator) -> None:
 
     state, device = operator.status()["state"], not operator.spec.simulator
     cut_short = state == "failed" or (state == "stopped" and device)
-    if cut_short and not mark_stopped(operator.folder) and device:
+    if cut_short and not mark_stopped(operator.folder, end_seen=True) and device:
         complain("its folder cannot be written, so a service may yet continue it", "warning")
 
 

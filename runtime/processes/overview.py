@@ -5,7 +5,7 @@ from __future__ import annotations
 from concurrent.futures import ThreadPoolExecutor
 
 from runtime.processes.operator_client import ENDED, Operator
-from runtime.processes.stop_mark import marked_at
+from runtime.processes.stop_mark import end_was_seen, marked_at
 from runtime.recording.database import DatabaseError
 from runtime.recording.run_list import RunEntry, entries
 from runtime.recording.schema import FILE_NAME
@@ -70,14 +70,17 @@ def _look_at(entry: RunEntry) -> Message | None:
         known = entry.status | {"folder": str(entry.folder), "responding": False}
         condition = "silent" if entry.live else "crashed"
         return known | _heading(entry, condition, why)
+    condition, summary = judge(status)
     if status["state"] in ENDED:
         folder, failed = operator.folder, status["state"] == "failed"
         cut_short = status["reason"].startswith(BY_SIGNAL)
         if not (failed or (cut_short and not operator.spec.simulator)):
             return None
-        if marked_at(folder) or not (folder / FILE_NAME).exists():
+        # Whoever stops a live run does not know yet that its pumps will be left on.
+        dismissed = end_was_seen(folder) if condition == "unsafe" else marked_at(folder)
+        if dismissed or not (folder / FILE_NAME).exists():
             return None
-    return status | _heading(entry, *judge(status))
+    return status | _heading(entry, condition, summary)
 
 
 def _heading(entry: RunEntry, condition: str, summary: str) -> Message:

@@ -16,19 +16,28 @@ from runtime.recording.reader import Recording, RecordingError
 from runtime.recording.schema import FILE_NAME
 from runtime.transport.wire import Message
 
-
-def _mark(run: Path) -> Path:
-    return (run.parent if run.name == FILE_NAME else run) / LOCKS / "stopped"
+STOPPED, SEEN = "stopped", "seen"
 
 
-def mark_stopped(folder: Path) -> bool:
+def _mark(run: Path, name: str = STOPPED) -> Path:
+    return (run.parent if run.name == FILE_NAME else run) / LOCKS / name
+
+
+def mark_stopped(folder: Path, end_seen: bool = False) -> bool:
     """False if the folder cannot be written."""
     try:
         _mark(folder).parent.mkdir(exist_ok=True)
         _mark(folder).touch()
+        if end_seen:
+            _mark(folder, SEEN).touch()
     except OSError:
         return False
     return True
+
+
+def end_was_seen(folder: Path) -> bool:
+    """Whether somebody stopped the run when it had ended, and so was told how."""
+    return _mark(folder, SEEN).exists()
 
 
 def marked_at(folder: Path) -> int | None:
@@ -41,7 +50,8 @@ def marked_at(folder: Path) -> int | None:
 
 def unmark(folder: Path) -> None:
     """Raises OSError."""
-    _mark(folder).unlink(missing_ok=True)
+    for name in (STOPPED, SEEN):
+        _mark(folder, name).unlink(missing_ok=True)
 
 
 def stopped_on_purpose(folder: Path, status: Message) -> bool:
