@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -88,7 +88,7 @@ def _continue(
 ) -> None:
     from fermloop import notify
     from fermloop.launch.resume import continued
-    from fermloop.launch.standby import await_crash, await_device, heed_stop
+    from fermloop.launch.standby import await_crash, await_device, heed_stop, telling_of_refusal
     from fermloop.scenario import Blueprint
     from runtime.processes.stop_mark import marked_at
     from runtime.recording.reader import Recording
@@ -102,16 +102,17 @@ def _continue(
         folder, recorded = recording.folder, Blueprint.from_recording(recording)
     for key, why in notify.problems(recorded):  # no reason to leave a culture without control
         complain(f"NOBODY IS TOLD through {key}: {why}", "warning")
-    with _waiting():
-        if wait:
-            await_device(folder, arm, mark, _say)
-        elif unattended:
-            heed_stop(folder, mark)
-    if detach:
-        run_detached(None, folder, dashboard, arm)
-    else:
-        blueprint, lock = continued(folder, arm)
-        run_attached(blueprint, folder, dashboard, lock)
+    with telling_of_refusal(recorded, folder) if unattended else nullcontext():
+        with _waiting():
+            if wait:
+                await_device(folder, arm, mark, _say)
+            elif unattended:
+                heed_stop(folder, mark)
+        if detach:
+            run_detached(None, folder, dashboard, arm)
+        else:
+            blueprint, lock = continued(folder, arm)
+            run_attached(blueprint, folder, dashboard, lock)
 
 
 def _say(news: str) -> None:

@@ -1,11 +1,17 @@
-"""The waits before a run is continued: for it to end, and for its device to boot."""
+"""The waits before a run is continued: for it to end, and for its device to boot.
+
+There is no notifier meanwhile, so they tell of their own troubles.
+"""
 
 from __future__ import annotations
 
+import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 
 from fermloop.launch.open_device import open_device
@@ -13,12 +19,14 @@ from fermloop.launch.resume import refusal, why_not
 from fermloop.notify.addresses import keep_libraries_quiet, read_addresses
 from fermloop.notify.delivery import Sender
 from fermloop.notify.news import RUN, News, compose
-from fermloop.scenario import Blueprint
+from fermloop.notify.watch import FAREWELL_SECONDS, within
+from fermloop.scenario import Blueprint, ScenarioError
 from runtime.contracts import PlantError
 from runtime.devices.connection import DENIED_BACKOFF
 from runtime.processes.operator_client import Operator
 from runtime.processes.stop_mark import marked_at, stopped_on_purpose
 from runtime.recording.reader import Recording
+from runtime.recording.run_list import state_folder
 
 POLL_SECONDS = 0.5
 PATIENT_SECONDS = 60.0  # a device may take this long to boot before anyone is told
@@ -99,18 +107,11 @@ def await_device(folder: Path, arm: bool, mark: int | None, say: Say) -> None:
 
 
 class _Reminders:
-    """While the device stays away there is no run, and so no notifier, to say so."""
-
     def __init__(self, blueprint: Blueprint, folder: Path) -> None:
         table = blueprint.scenario.notify
         self._repeat = table.repeat if table else PATIENT_SECONDS
         self._due = time.monotonic() + min(self._repeat, PATIENT_SECONDS)
-        self._senders: Sequence[Sender] = ()
-        if table:
-            keep_libraries_quiet()
-            letter = partial(compose, name=blueprint.name, folder=str(folder.resolve()))
-            services = read_addresses(table.model_dump()).services
-            self._senders = [Sender(each, letter, lambda *_: None) for each in services]
+        self._senders = _senders(blueprint, folder)
 
     def waiting(self, why: str) -> None:
         if time.monotonic() >= self._due:
@@ -121,3 +122,40 @@ class _Reminders:
     def withdraw(self) -> None:
         for sender in self._senders:
             sender.add([], lambda _: True)
+
+
+@contextmanager
+def telling_of_refusal(blueprint: Blueprint, folder: Path) -> Iterator[None]:
+    """For a service, whose errors nobody reads. Of its many tries, one in a `repeat` is told."""
+    try:
+        yield
+    except ScenarioError as error:
+        table, operator = blueprint.scenario.notify, Operator.find(folder)
+        # Not in the run's folder, whose disk may be the cause.
+        stamp = state_folder() / "refused" / sha256(os.fsencode(folder.resolve())).hexdigest()
+        if table and operator.ended and not _is_newer(stamp, table.repeat):
+            why = "; ".join(cause for _, cause in error.problems)
+            senders = _senders(blueprint, folder)
+            for sender in senders:
+                sender.add([News(RUN, "failure", f"NOTHING IS BEING CONTROLLED: the run {why}")])
+            if within(FAREWELL_SECONDS, lambda: all(sender.idle for sender in senders)):
+                with suppress(OSError):
+                    stamp.parent.mkdir(parents=True, exist_ok=True)
+                    stamp.touch()
+        raise
+
+
+def _is_newer(file: Path, seconds: float) -> bool:
+    try:
+        return 0 <= time.time() - file.stat().st_mtime < seconds
+    except OSError:
+        return False
+
+
+def _senders(blueprint: Blueprint, folder: Path) -> list[Sender]:
+    if (table := blueprint.scenario.notify) is None:
+        return []
+    keep_libraries_quiet()
+    letter = partial(compose, name=blueprint.name, folder=str(folder.resolve()))
+    services = read_addresses(table.model_dump()).services
+    return [Sender(each, letter, lambda *_: None) for each in services]

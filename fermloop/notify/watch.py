@@ -143,10 +143,10 @@ class Watch:
     def _outcome_without_launcher(self) -> Message:
         """A supervisor that lives closes the run, and a plant goes safe by itself."""
         operator, died = self._operator, "the launcher died"
-        if not _within(OUTCOME_SECONDS, self._closed):
+        if not within(OUTCOME_SECONDS, self._closed):
             text = f"the run failed: {died}; the plant's safe values are not confirmed yet"
             self._tell(News(RUN, "failure", text))
-            _within(operator.spec.ending_seconds, self._closed)
+            within(operator.spec.ending_seconds, self._closed)
         with suppress(DatabaseError, OSError):
             if (status := operator.wait_for_end(0.0))["reason"] != NO_END:
                 return status
@@ -164,7 +164,7 @@ class Watch:
         return True
 
     def _deliver(self, seconds: float) -> list[str]:
-        _within(seconds, lambda: all(sender.idle for sender in self._senders))
+        within(seconds, lambda: all(sender.idle for sender in self._senders))
         missed = [sender.name for sender in self._senders if not sender.idle]
         for name in missed:
             self._journal.record("warning", f"{name} was not told of the run's end")
@@ -190,7 +190,7 @@ def _only_reminds(news: News) -> bool:
     return news.reminder and not news.raised
 
 
-def _within(seconds: float, condition: Callable[[], bool]) -> bool:
+def within(seconds: float, condition: Callable[[], bool]) -> bool:
     end = monotonic() + seconds
     while not (met := condition()) and monotonic() < end:
         sleep(STEP_SECONDS)

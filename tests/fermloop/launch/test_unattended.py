@@ -301,3 +301,30 @@ def test_a_stop_while_the_unit_gets_ready_keeps_the_run_stopped(armed, monkeypat
     unit = command(monkeypatch, capsys, "run")
     code, out, _ = unit("--continue", run.folder, "--arm", "--unattended", *flags)
     assert (code, "the run was stopped while it waited" in out) == (0, True)
+
+
+@pytest.mark.long
+def test_a_stop_that_leaves_the_plant_unsafe_stays_on_the_list_until_the_next(armed, device):
+    run = armed()
+    device.close()
+    fermloop("stop", run.folder, expect=1)
+    run.finish(1)
+    assert listed() == [(str(run.folder), "unsafe")]
+    fermloop("stop", run.folder, expect=1)
+    assert listed() == []
+
+
+@pytest.mark.long
+def test_a_unit_that_is_refused_tells_of_it_once(armed, monkeypatch):
+    def refusals():
+        return [text for text in hook.messages if "NOTHING IS BEING CONTROLLED" in text]
+
+    with closing(Webhook()) as hook:
+        monkeypatch.setenv("LAB_URLS", hook.url)
+        run = armed('[notify]\nurls_env = "LAB_URLS"\n')
+        crash(run)
+        fermloop("run", "--continue", run.folder, expect=2)  # a person reads the error
+        assert refusals() == []
+        for _ in range(2):
+            fermloop("run", "--continue", run.folder, "--unattended", expect=2)
+            assert ["cannot be continued: it was armed" in each for each in refusals()] == [True]
