@@ -27,7 +27,7 @@ from fermloop.cli.output import seconds
 from runtime.recording.reader import Recording
 from tests.pages import chromium
 
-LOAD = 0.6  # of the cores, for ticks. The rest is for restarts, commands and bad moments
+LOAD = 0.4  # of the cores, for ticks. The rest is for restarts, commands and bad moments
 TRIAL_SPEED, TRIAL_SECONDS = 1200, 10.0
 FASTEST = 1800  # beyond it a dose is over before the next command has started
 SAMPLE_SECONDS = 5.0
@@ -109,20 +109,29 @@ def open_dashboards(runs: Sequence[Path]) -> Iterator[tuple[float, float]]:
 
     with chromium() as browser:
         for run in runs:
-            command, began = [FERMLOOP, "dashboard", run], time.monotonic()
-            with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-                try:
-                    assert server.stdout
-                    url, started = server.stdout.readline().split()[-1], time.monotonic() - began
-                    with browser.new_context() as context:
-                        page, began = context.new_page(), time.monotonic()
-                        page.set_default_timeout(120_000)
+            # As at a desk, the browser is up before the command. Its cache is empty.
+            with browser.new_context() as context:
+                page = context.new_page()
+                page.set_default_timeout(120_000)
+                await_quiet()
+                command, began = [FERMLOOP, "dashboard", run], time.monotonic()
+                with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+                    try:
+                        assert server.stdout
+                        url, listening = server.stdout.readline().split()[-1], time.monotonic()
                         with suppress(NotDrawn):  # its time is a miss, and the other rows stand
                             page.goto(url)
                             page.wait_for_selector(".plot[data-drawn]")
-                        yield started, time.monotonic() - began
-                finally:
-                    server.kill()
+                        yield listening - began, time.monotonic() - listening
+                    finally:
+                        server.kill()
+
+
+def await_quiet() -> None:
+    """A new browser window goes on starting for a second or two."""
+    for _ in range(20):
+        if psutil.cpu_percent(0.5) < 15:
+            return
 
 
 @contextmanager

@@ -27,6 +27,7 @@ HERE = Path(__file__).parent
 DAY = 1440  # ticks
 PATIENCE = 120.0  # seconds, for anything
 LOOK_SECONDS = 0.5
+ROUND_SECONDS = 3.0  # between looks at a run while nothing is awaited
 CALM_SECONDS = 25.0  # before the end, so that the last dose and the last outage can be over
 KILLS = ("controller", "estimator", "supervisor", "launcher", "all")
 
@@ -157,8 +158,9 @@ class Vessel:
             acts.append((share * last, partial(self.strike, kind)))
         calm = 2 * DOSE_TICKS + CALM_SECONDS * self.speed / 60
         for tick, act in sorted(acts, key=lambda each: each[0]):
-            while (status := self.tend())["tick"] < min(tick / last, 1) * (last - 2 * calm):
-                self.pause(LOOK_SECONDS)
+            due = min(tick / last, 1) * (last - 2 * calm)
+            while (status := self.tend())["tick"] < due:
+                self.pause(min((due - status["tick"]) * 60 / self.speed, ROUND_SECONDS))
             if status["tick"] < last - calm:
                 act()
         while self.tend()["state"] != "finished":
