@@ -5,16 +5,21 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 import random
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import fermloop
 from benchmarks.row import Row
+from runtime.processes.children import ONE_THREAD
 
 RUNS = 1000
 CODE = Path(__file__).with_name("guard_plants.py")
@@ -97,10 +102,17 @@ def trial(plant: Trial, seed: int) -> Counter[str]:
     return Counter({"runs": 1} | {name: int(value) for name, value in found.items()})
 
 
+def _counts(runs: int, first: int) -> Iterator[tuple[str, Counter[str]]]:
+    """For each plant, on every core."""
+    os.environ.update(ONE_THREAD)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for number, (name, plant) in enumerate(TRIALS.items()):
+            if seeds := range(first + number, first + runs, len(TRIALS)):
+                yield name, sum(pool.map(partial(trial, plant), seeds), Counter[str]())
+
+
 def guard(runs: int = RUNS, first: int = 0) -> Iterator[Row]:
-    for number, (name, plant) in enumerate(TRIALS.items()):
-        seeds = range(first + number, first + runs, len(TRIALS))
-        count = sum((trial(plant, seed) for seed in seeds), Counter[str]())
+    for name, count in _counts(runs, first):
         yield Row(
             f"{count['runs']} reckless controllers, {name}",
             f"{count['breach']} breaches",
