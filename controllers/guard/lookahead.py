@@ -17,10 +17,9 @@ import numpy as np
 
 from controllers.estimation.observer import Observer, one_step_predictor
 from controllers.estimation.sensors import modelled_outputs
-from controllers.guard.trajectory import Course, trajectory
+from controllers.guard.trajectory import Course, Trajectories
 from controllers.settings import Context
 from plant_sim.numerics.integration import IntegrationError
-from plant_sim.system import UNDEFINED
 from runtime.contracts import Array
 
 DEVIATIONS = 4.0
@@ -86,17 +85,17 @@ class Outlook:
 
 class Lookahead:
     def __init__(self, context: Context) -> None:
-        observer = Observer(context, *one_step_predictor(context), modelled_outputs(context))
+        predictor, probe = one_step_predictor(context, traced=False)  # only `_telling` steps it
+        observer = Observer(context, predictor, probe, modelled_outputs(context))
+        self._trajectories = Trajectories(predictor, probe)
         self.model, self.prior = observer.model, observer.prior
 
     def outlook(self, z: Array, P: Array, course: Course, bounds: Sequence[Bound]) -> Outlook:
         """Raises IntegrationError."""
-        expected, P = self._excess(z, course, bounds), P.reshape(z.size, z.size)
+        P = P.reshape(z.size, z.size)
         columns = DEVIATIONS * self._columns(P)
         if len(columns) > MOST_COLUMNS:
             columns = self._telling(columns, z, course, bounds)
-        if not len(columns):
-            return Outlook(course.times, dict(zip(bounds, expected, strict=True)))
         low, high = self._possible(z, P)
         θ = self.model.θ
 
@@ -105,23 +104,23 @@ class Lookahead:
             room = np.where(move[θ] > 0, high - z[θ], z[θ] - low)
             return float(np.min(room / np.maximum(np.abs(move[θ]), 1e-300), initial=1.0))
 
-        ends = np.array([(share(column), -share(-column)) for column in columns])
-        harms = np.array(  # by column, end, bound and time
-            [
-                [self._excess(z + end * column, course, bounds) - expected for end in pair]
-                for column, pair in zip(columns, ends, strict=True)
-            ]
-        ).clip(min=0.0)
-        worst = expected + np.sqrt((harms.max(axis=1) ** 2).sum(axis=0))
+        ends = np.array([(share(column), -share(-column)) for column in columns]).reshape(-1, 2)
+        moves = (ends[:, :, None] * columns[:, None]).reshape(-1, z.size)
+        excess = self._excess(np.vstack([z, z + moves]), course, bounds)
+        # By column, end, bound and time.
+        harms = (excess[1:] - excess[0]).clip(min=0.0).reshape(*ends.shape, *excess[0].shape)
+        worst = excess[0] + np.sqrt((harms.max(axis=1) ** 2).sum(axis=0))
+        combined = []
         for row in range(len(bounds)):
             at_peak = harms[:, :, row, worst[row].argmax()]
             end = ends[np.arange(len(ends)), at_peak.argmax(axis=1)]
             slopes = at_peak.max(axis=1) / np.maximum(np.abs(end), EXPLAINED)
             if np.count_nonzero(slopes) > 1:
                 weights = np.sign(end) * np.minimum(slopes / math.hypot(*slopes), np.abs(end))
-                point = z + weights.dot(columns)
+                combined.append(point := z + weights.dot(columns))
                 point[θ] = point[θ].clip(low, high)
-                worst = np.maximum(worst, self._excess(point, course, bounds))
+        if combined:
+            worst = np.maximum(worst, self._excess(np.array(combined), course, bounds).max(axis=0))
         return Outlook(course.times, dict(zip(bounds, worst, strict=True)))
 
     def _columns(self, P: Array) -> Array:
@@ -133,7 +132,7 @@ class Lookahead:
                 columns.append(left[i] / math.sqrt(left[i, i]))
                 left -= np.outer(columns[-1], columns[-1])
             left[i], left[:, i] = 0.0, 0.0  # not even round-off is left of it
-        return np.array(columns)
+        return np.array(columns).reshape(-1, len(P))
 
     def _telling(self, columns: Array, z: Array, course: Course, bounds: Sequence[Bound]) -> Array:
         """The parameters' columns, and those rotations of the rest that move a limited signal."""
@@ -169,27 +168,27 @@ class Lookahead:
         low = np.minimum(middle[θ] - stated, z[θ] - own)
         return low, np.maximum(middle[θ] + stated, z[θ] + own)
 
-    def _excess(self, z: Array, course: Course, bounds: Sequence[Bound]) -> Array:
-        """For each bound and time, if the plant is z."""
-        model, predictor, z = self.model, self.model.predictor, self.model.bounds.clip(z)
-        system, d = predictor.parameters.system_at(z[model.θ]), model.disturbance(z)
-        x, states, outputs = z[: model.n], system.states.index, system.outputs.index
-        paths = trajectory(system, x, d / model.tick, course, predictor.bounds, model.sizes(z))
+    def _excess(self, plants: Array, course: Course, bounds: Sequence[Bound]) -> Array:
+        """By plant, bound and time. Each plant is a row like z."""
+        model, run, plants = self.model, self._trajectories, self.model.bounds.clip(plants)
+        states, outputs = model.system.states.index, model.system.outputs.index
+        x, θ = plants[:, : model.n], plants[:, model.θ]
+        d, sizes = (np.array(list(map(of, plants))) for of in (model.disturbance, model.sizes))
+
+        def excess_along(paths: Array) -> Array:
+            signals = {name: paths[..., states[name]] for name, _, _ in bounds if name in states}
+            if computed := [name for name, _, _ in bounds if name not in states]:
+                y = run.outputs(paths, θ, course) + np.array([[model.bias(z)] for z in plants])
+                signals |= {name: y[..., outputs[name]] for name in computed}
+            return np.stack([each.sign * (signals[each.name] - each.value) for each in bounds], 1)
+
+        paths = run.states(x, θ, d / model.tick, sizes, course)
+        excess = excess_along(paths)
         if d.any():
-            # The filter adds d as a tick ends. Spread over it, a fast state would not show it.
-            spans = zip(course.stretches, paths, strict=True)
-            shifts = [(np.minimum(times / model.tick, 1.0), path) for (times, _), path in spans]
-            paths = [predictor.bounds.clip(path + np.outer(part, d)) for part, path in shifts]
-        signals = {n: np.concatenate(paths)[:, states[n]] for n, _, _ in bounds if n in states}
-        if computed := [name for name, _, _ in bounds if name not in states]:
-            spans = zip(course.stretches, paths, strict=True)
-            try:
-                with np.errstate(all="ignore"):
-                    y = np.array([system.h(x, u) for (_, u), path in spans for x in path])
-            except (*UNDEFINED, TypeError) as error:
-                raise IntegrationError(str(error)) from error
-            signals |= {name: (y + model.bias(z))[:, outputs[name]] for name in computed}
-        excess = np.array([bound.sign * (signals[bound.name] - bound.value) for bound in bounds])
+            # The filter adds d as a tick ends. Spread over the tick, it shows in a slow state, but
+            # not in a fast one. So take the worse of the path as it is, and with d on top.
+            share = np.minimum(course.times / model.tick, 1.0)[:, None]
+            excess = np.maximum(excess, excess_along(run.moved(paths, share * d[:, None])))
         if not np.isfinite(excess).all():
             raise IntegrationError("a signal with a limit is not finite")
         return excess

@@ -13,21 +13,25 @@ from controllers.settings import Context
 from plant_sim.system import System
 from runtime.contracts import Limits, Model, StepFailed, Variable
 
+both_ways = pytest.mark.parametrize("traced", [True, False])
 
-def plant(rhs, states, parameters=(), uncertain=(), measure=None):
+
+def plant(
+    rhs, states, parameters=(), uncertain=(), measure=None, traced=True, bounds=(), u_min=-10
+):
     class Plant(Model):
         inputs = {"u": Variable(0.0)}
 
         def rhs(self, x, u, p):
-            return rhs(x, u.u, p)
+            return rhs(x, u.u if traced else float(u.u), p)
 
         def measure(self, x, u, p):
             return {"y": measure(x, u.u)} if measure else {}
 
-    Plant.states = {name: Variable(value) for name, value in states.items()}
+    Plant.states = {name: Variable(value, **dict(bounds)) for name, value in states.items()}
     Plant.parameters = {name: Variable(value) for name, value in dict(parameters).items()}
     Plant.outputs = Plant.states | ({"y": Variable(1.0)} if measure else {})
-    limits, known = {"u": Limits(-10, 10)}, dict(uncertain)
+    limits, known = {"u": Limits(u_min, 10)}, dict(uncertain)
     context = Context(1.0, Plant.outputs, limits, {"u": 0.0}, {}, System(Plant()), states)
     return Guard(Context(**vars(context) | {"uncertain": known}))
 
@@ -62,7 +66,9 @@ def test_many_uncertain_states_take_few_runs_of_the_model(signal, monkeypatch):
 
     guard, runs = plant(rhs, dict.fromkeys(names, 1.0), measure=lambda x, u: x.a0), []
     run = guard.lookahead._excess
-    monkeypatch.setattr(guard.lookahead, "_excess", lambda *given: runs.append(1) or run(*given))
+    monkeypatch.setattr(
+        guard.lookahead, "_excess", lambda z, *more: runs.extend(z) or run(z, *more)
+    )
     found = extreme(guard, signal, sd=dict.fromkeys(range(30), 0.1))
     assert found == pytest.approx(1 + 3 * 29 + 0.4 * math.sqrt(1 + 9 * 29), rel=1e-4)
     assert len(runs) <= 6
@@ -108,6 +114,73 @@ def test_the_errors_that_the_estimator_has_found_in_the_model_are_predicted_too(
     model = guard.lookahead.model
     assert 2 + 0.3 <= extreme(guard, "a", changes={model.d.start: 0.1}) <= 2 + 0.41
     assert extreme(guard, "y", changes={model.b.start: 0.5}) == pytest.approx(4.5)
+
+
+@both_ways
+@pytest.mark.parametrize(("sign", "side"), [(1, "max"), (-1, "min")])
+def test_an_error_in_the_safe_direction_counts_once(traced, sign, side):
+    guard = plant(lambda x, u, p: {"a": sign * u}, {"a": -1.0}, traced=traced)
+    found = extreme(guard, "a", side, changes={guard.lookahead.model.d.start: -0.4 * sign})
+    assert found == pytest.approx(-1 + 0.6 * sign)
+
+
+@both_ways
+def test_an_error_shows_in_a_fast_state(traced):
+    guard = plant(lambda x, u, p: {"a": 1000 * (u - x.a)}, {"a": 0.0}, traced=traced)
+    found = extreme(guard, "a", changes={guard.lookahead.model.d.start: 0.5})
+    assert found == pytest.approx(1.5, rel=1e-3)
+
+
+@both_ways
+@pytest.mark.parametrize("error", [0.0, -0.1])
+def test_a_state_that_only_seems_to_stay_positive_is_followed_below_zero(traced, error):
+    """Within its limits the feed covers the maintenance, but a recovery may be outside them."""
+    guard = plant(lambda x, u, p: {"a": u - 1}, {"a": 1.0}, traced=traced, u_min=1)
+    model = guard.lookahead.model
+    assert -1.3 <= extreme(guard, "a", "min", changes={model.d.start: error}) <= -1 + 1e-6
+
+
+@both_ways
+@pytest.mark.parametrize("bounds", [{}, {"min": 0}])
+def test_an_error_takes_no_concentration_below_zero(traced, bounds):
+    def rhs(x, u, p):
+        return {"a": u - x.a / (0.01 + x.a)}
+
+    guard = plant(rhs, {"a": 1.0}, traced=traced, bounds=bounds, u_min=0)
+    assert extreme(guard, "a", "min", changes={guard.lookahead.model.d.start: -0.5}) == 0
+
+
+@both_ways
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_state_waits_at_its_bound_and_comes_back_from_there(traced, sign):
+    def rhs(x, u, p):
+        return {"a": sign * (10 * u - 1), "b": sign * x.a}
+
+    guard = plant(rhs, {"a": 0.0, "b": -3.0}, traced=traced, bounds={"min": -4, "max": 4})
+    side = "min" if sign > 0 else "max"
+    found = extreme(guard, "a", side, until=7, changes={guard.lookahead.model.d.start: sign * 1e-9})
+    assert found == pytest.approx(-2 * sign, rel=1e-4)
+
+
+def test_plants_that_run_together_go_as_they_do_one_by_one():
+    def rhs(x, u, p):
+        uptake = p.k * x.a / (0.02 + x.a)
+        return {"a": u - uptake, "b": max(uptake - 0.6, 0.0) - 0.1 * np.sqrt(x.b)}
+
+    def found(traced):
+        given = {"a": 0.1, "b": 0.0}, {"k": 1.0}, {"k": (0.8, 1.2)}, lambda x, u: x.a * x.b + u
+        guard = plant(rhs, *given, traced=traced, bounds={"min": 0})
+        assert bool(guard.lookahead._trajectories._ensemble) == traced
+        sd = {0: 0.05, 1: 0.01, 2: 0.1, 3: 0.01, 4: 0.01, 5: 0.01}
+        return [extreme(guard, name, sd=sd) for name in "aby"]
+
+    assert found(True) == pytest.approx(found(False), rel=1e-4)
+
+
+def test_a_model_that_cannot_be_traced_is_run_by_its_own_advance():
+    guard = plant(lambda x, u, p: {"a": 0 * u}, {"a": 1.0}, traced=False)
+    guard.system.model.advance = lambda x, u, p, duration: {"a": x.a + u.u * duration}
+    assert extreme(guard, "a") == pytest.approx(2)
 
 
 def judged(guard, u, limits):
