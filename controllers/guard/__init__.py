@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from controllers.guard.lookahead import Bound, Breach, Lookahead, bounds_of
+from contextlib import suppress
+
+from controllers.guard.lookahead import Bound, Breach, Lookahead, Outlook, bounds_of
 from controllers.guard.trajectory import Course
 from controllers.settings import Context
 from plant_sim.numerics.integration import IntegrationError
@@ -13,7 +15,7 @@ class Guard:
     """Its verdict on a tick depends on that tick's sample, and on nothing else."""
 
     def __init__(self, context: Context) -> None:
-        self.system, self.period = context.require_system(), context.period
+        self.system = context.require_system()
         self.lookahead = Lookahead(context)
         self.diagnostics: dict[str, float | str] = {}
 
@@ -21,10 +23,15 @@ class Guard:
         self.diagnostics, check, state = {}, sample.check, sample.state
         if check is None or state is None:
             raise StepFailed("it was given no command, or no estimate")
-        steps = [(time, self.system.inputs.pack(rates)) for time, rates in check["course"]]
-        course, bounds = Course(steps, check["until"]), bounds_of(check["limits"])
+        bounds = bounds_of(check["limits"])
+
+        def along(key: str) -> Outlook:
+            steps = [(time, self.system.inputs.pack(rates)) for time, rates in check[key]]
+            course = Course(steps, check["until"])
+            return self.lookahead.outlook(state["z"], state["P"], course, bounds)
+
         try:
-            outlook = self.lookahead.outlook(state["z"], state["P"], course, bounds)
+            outlook = along("course")
         except IntegrationError as error:
             raise StepFailed(f"the model cannot be run ahead: {error}") from error
         breach = outlook.breach()
@@ -32,6 +39,10 @@ class Guard:
             "verdict": self.in_words(breach) if breach else "passes",
             **{f"{b.name}.{b.side}": outlook.extreme(b) for b in bounds},
         }
+        if breach and "otherwise" in check:
+            with suppress(IntegrationError):  # the verdict stands
+                if anyway := along("otherwise").breach():
+                    self.diagnostics["otherwise"] = self.in_words(anyway)
         return {}
 
     def in_words(self, breach: Breach) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 
 from runtime.limits import EXTERNAL, INTERLOCK, MANUAL
@@ -83,20 +83,33 @@ class Guarding:
     def amend(self, old: RunSpec) -> None:
         self.latched &= self._settings.latch
 
-    def ask(self, row: TickRecord, command: Command, late: float) -> None:
-        """A command that is written `late`, in periods, is taken to last for as much longer."""
-        spec, settings, dosing = self._spec, self._settings, self._dosing
-        owed = {n: amount for n, amount in dosing.owed().items() if n not in settings.recovery}
-        ticks, ceilings = spec.tick_at(settings.horizon), dosing.meter.ceilings()
-        self._course = course(spec, command, self.recovery(command), owed, ceilings, ticks)
+    def ask(
+        self,
+        row: TickRecord,
+        command: Command,
+        recovered: Callable[[Mapping[str, float]], Command],
+        late: float,
+    ) -> None:
+        """A command that is written `late`, in periods, is taken to last for as much longer.
+
+        `recovered` gives the command with some values in its place.
+        """
+        spec, settings, recovery = self._spec, self._settings, self.recovery(command)
+
+        def timed(steps: Plan) -> list[list[object]]:
+            return [[k and (k + late) * spec.period, rates] for k, rates in steps]
+
+        self._course = self._course_of(recovered(recovery) if self.latched else command)
         assert row.sample
         self._asked = "state" in row.sample
         if self._asked:
             check = {
-                "course": [[k and (k + late) * spec.period, rates] for k, rates in self._course],
+                "course": timed(self._course),
                 "until": (1 + late) * spec.period + settings.horizon,
                 "limits": {name: asdict(limit) for name, limit in settings.limits.items()},
             }
+            if self.holding and not self.latched:  # to be predicted if the command fails again
+                check["otherwise"] = timed(self._course_of(recovered(recovery)))
             row.sample = row.sample | {"check": check}  # on record, for a replay
             self.exchange.open(row.sample, self._measurements)
 
@@ -119,7 +132,8 @@ class Guarding:
         self._alarms.set(TAKEN, news if listed else None)
         owners = {name: command.asked[name].owner for name in settings.recovery}
         stands = [OUTRANKING[owner].format(n) for n, owner in owners.items() if n not in taken]
-        if was_latched and breach and taken:
+        if breach and taken and (anyway := breach if was_latched else self._verdict_otherwise()):
+            trouble = anyway
             stands.append("that is with the recovery in force")
         self._warn(trouble, "; ".join(stands) if trouble else "", bool(breach))
         return bool(trouble)
@@ -155,6 +169,17 @@ class Guarding:
         kept = saved[GUARD]
         self.latched = kept["latched"] and self._settings.latch
         self._why, self._misses = kept["why"], kept["misses"]
+
+    def _course_of(self, command: Command) -> Plan:
+        """It must be the last that was settled, as the doses owed are those that it gives."""
+        spec, settings, dosing = self._spec, self._settings, self._dosing
+        owed = {n: amount for n, amount in dosing.owed().items() if n not in settings.recovery}
+        ticks, ceilings = spec.tick_at(settings.horizon), dosing.meter.ceilings()
+        return course(spec, command, self.recovery(command), owed, ceilings, ticks)
+
+    def _verdict_otherwise(self) -> str:
+        """What would happen under the recovery, where that was asked too."""
+        return text(self._members[GUARD].diagnostics.get("otherwise"))
 
     def _verdict(self) -> tuple[str, str]:
         """What would happen, or why that is not known. A command passes only in so many words."""

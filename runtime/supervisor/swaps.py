@@ -19,9 +19,12 @@ class Swap:
     """What each channel would go back to."""
     done: Callable[[str | None, str], None]
 
-    def succeed(self) -> None:
-        places = self.displaced.values()
-        owners = (place.owner if isinstance(place, Assignment) else MANUAL for place in places)
+    def succeed(self, held: Mapping[str, str]) -> None:
+        """`held` has the owner of each channel that was not in its controller's hands."""
+        owners = (
+            held.get(name, place.owner) if isinstance(place, Assignment) else MANUAL
+            for name, place in self.displaced.items()
+        )
         self.done(None, ", ".join(dict.fromkeys(owners)))
 
 
@@ -49,9 +52,9 @@ class Swaps:
         """If manual values have taken all their channels, nothing depends on their answers."""
         if not any(swap.assignment.channels for swap in self.pending):
             while self.pending:
-                self.pending.pop(0).succeed()
+                self.pending.pop(0).succeed({})
 
-    def conclude(self) -> bool:
+    def conclude(self, held: Mapping[str, str]) -> bool:
         """The answers are in. One that fails is as if it had not been: also for those after it.
 
         Returns whether any has succeeded.
@@ -66,12 +69,12 @@ class Swaps:
                 self._undo(swap, swaps[number + 1 :])
         for number, swap in enumerate(swaps):
             if number in failures:
-                owners = self._ownership.owners()
+                owners = self._ownership.owners() | dict(held)
                 swap.done(
                     failures[number], ", ".join(dict.fromkeys(owners[n] for n in swap.displaced))
                 )
             else:
-                swap.succeed()
+                swap.succeed(held)
         return len(failures) < len(swaps)
 
     def _undo(self, swap: Swap, later: list[Swap]) -> None:

@@ -183,8 +183,7 @@ class Ticks:
         self._command = self._settled(asked)
         if guard:
             late = 0.0 if spec.simulator else self.pacer.periods_since(row.tick, self.clock.now)
-            latched = self._recovered(guard.recovery(self._command)) if guard.latched else None
-            guard.ask(row, latched or self._command, late)
+            guard.ask(row, self._command, self._recovered, late)
 
     def command(self) -> None:
         """The verdict is in too: send the command."""
@@ -346,7 +345,7 @@ class Ticks:
             self.counters.missed += members[name].proposal is None
         if self.roster.replaced:
             self.roster.conclude_reloads()
-        if self.swaps.pending and self.swaps.conclude() and self.guard:
+        if self.swaps.pending and self.swaps.conclude(self._guarded()) and self.guard:
             self.guard.release()
         asked = self.ladder.requests(applied, self._row.time)
         for name in self.resumption.pending:  # it goes back only after a valid reading

@@ -100,6 +100,18 @@ def test_a_crash_brings_the_recovery_at_once_and_a_restart_ends_it(peer):
     assert result["D"][-1] > 0.08
 
 
+def test_with_no_latch_it_tells_when_even_the_recovery_cannot_keep_the_limit():
+    def warned(recovery):
+        changes = FLOOD | {"guard.latch": False, "guard.recovery.D": recovery}
+        result = fermloop.run(SCENARIO, overrides=changes, raise_on_failure=False)
+        assert "guard" in spells(result)
+        return any("with the recovery in force" in event.message for event in result.events)
+
+    with pytest.warns(match="cannot keep the limits"):
+        assert warned(0.45)
+    assert not warned(0)
+
+
 def test_an_event_amends_the_guard():
     amend = {"at": 0.1, "amend": {"guard.limits.S.max": 2, "guard.horizon": "30 min"}}
     result = fermloop.run(SCENARIO, overrides=FLOOD | {"events": [amend]}, raise_on_failure=False)

@@ -35,9 +35,9 @@ class Guarded(Estimating):
         for name, value in answers.items():
             self.propose(f"{name}#1", value)
 
-    def judge(self, verdict):
+    def judge(self, verdict, **more):
         peer = self.core.roster.members["guard"].peer
-        self.propose(peer, {}, diagnostics={"verdict": verdict})
+        self.propose(peer, {}, diagnostics={"verdict": verdict} | more)
 
     def checked(self, verdict=PASSES, **more):
         """A whole tick. With None for a verdict, the guard is silent."""
@@ -163,6 +163,34 @@ def test_a_breach_under_the_recovery_is_told_once():
     assert rig.told("alarm")[1:] == ["X would pass 6; that is with the recovery in force"]
     rig.checked()
     assert len(rig.alarms) == 1
+
+
+def test_with_no_latch_the_recovery_is_predicted_too_while_it_applies():
+    rig = Guarded(guard=UNLATCHED)
+    rig.checked(BREACH)
+    assert "otherwise" not in rig.check
+    rig.decide()
+    rig.judge(BREACH, otherwise="X would pass 6")
+    assert rig.check["course"] == [[0, {"D": 0.6}], [1.0, {"D": 0.1}]]
+    assert rig.check["otherwise"] == [[0, {"D": 0.1}]]
+    assert rig.alarms[1:] == ["X would pass 6; that is with the recovery in force"]
+    assert (rig.checked(BREACH), len(rig.alarms)) == (TAKEN, 1)
+    assert (rig.checked(), rig.alarms) == (FREE, [])
+
+
+def test_a_swap_names_the_guard_as_the_owner_before():
+    rig = Guarded()
+    rig.checked(BREACH)
+    failed = rig.ask("swap", controller="b")
+    rig.measure()
+    rig.estimate(state={"z": [1.0]})
+    rig.finish(a=0.6, b="nonsense")
+    rig.judge(PASSES)
+    assert failed()["message"].endswith("; guard stays in charge")
+    assert "otherwise" not in rig.check
+    back = rig.ask("swap", controller="a")
+    rig.checked()
+    assert back()["message"] == "a takes over D from guard"
 
 
 def test_a_manual_value_gets_its_warning_and_stands():
@@ -343,6 +371,7 @@ def test_an_amendment_counts_from_the_next_check():
     assert rig.checked() == FREE
     assert rig.check == {
         "course": [[0, {"D": 0.6}], [1.0, {"D": 0.0}]],
+        "otherwise": [[0, {"D": 0.0}]],
         "until": 3.0,
         "limits": {"S": {"min": 0.5, "max": math.inf}},
     }
