@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from runtime.limits import HOLD, MANUAL, RECOVERY, UNCAPPED, Intervention, Request, settle
+from runtime.limits import MANUAL, RECOVERY, UNCAPPED, Intervention, Request, settle
 from runtime.spec import RunSpec
 from runtime.supervisor.dosing import Plan, fastest_rate
 
@@ -35,7 +35,10 @@ def course(
     The other inputs keep their standing rates, and the doses that are `owed` are given to the end.
     """
     period, rates, standing = spec.period, command.rates, command.standing
-    left, room = dict(owed), dict(ceilings)
+    left = dict(owed)
+    room = {
+        name: most for name, most in ceilings.items() if command.asked[name].owner not in UNCAPPED
+    }
     steps, ahead, span = [(0, rates)], 0, 1
     while (ahead := ahead + span) <= ticks:
         room = {name: max(most - span * rates[name], 0.0) for name, most in room.items()}
@@ -54,11 +57,11 @@ def course(
             elif dose or rates[name] != value:  # within max_rate, on the way up and down
                 requests[name] = Request(value + dose, MANUAL)
             else:
-                requests[name] = Request(value, owner if owner in UNCAPPED else HOLD)
+                requests[name] = Request(value, owner)
         before, rates, span = rates, settle(spec.inputs, requests, rates, period, room)[0], 1
         if rates != before:
             steps.append((ahead, rates))
         elif not left:  # nothing changes before a cap is near
             lasts = [most / rates[name] for name, most in room.items() if rates[name] > 0]
-            span = max(int(min([ticks, *lasts])), 1)
+            span = int(min([ticks, *lasts]))  # a rate is within its room, so this is 1 or more
     return steps

@@ -69,6 +69,7 @@ def test_no_command_is_sent_before_its_verdict():
     rig = Guarded()
     rig.decide()
     assert (rig.phase, rig.messages("command")) == (Stage.CHECKING, [])
+    assert rig.status["guard"]["reason"] == ""
     assert rig.check == {
         "course": [[0, {"D": 0.6}], [1.0, {"D": 0.1}]],
         "until": 5.0,
@@ -148,6 +149,29 @@ def test_a_breach_after_a_miss_is_the_reason_given():
     rig.checked(None)
     rig.checked(BREACH)
     assert rig.status["guard"]["reason"] == BREACH
+
+
+def test_a_miss_after_a_breach_is_the_reason_given():
+    rig = Guarded(guard=UNLATCHED)
+    rig.checked(BREACH)
+    rig.checked(None)
+    assert rig.status["guard"]["reason"].startswith("no command can be checked")
+
+
+def test_a_swap_starts_the_count_of_misses_afresh():
+    rig = Guarded(ride_out=9, hang_timeout=99)
+    rig.checked(None)
+    rig.ask("swap", controller="b")
+    assert [rig.checked(None), rig.checked(None), rig.checked()] == [TAKEN, TAKEN, (0.3, "b")]
+
+
+def test_a_warning_of_a_miss_gives_way_to_one_of_a_breach():
+    rig = Guarded()
+    rig.checked()
+    rig.ask("manual", values={"D": 0.9})
+    rig.checked(None)
+    rig.checked(BREACH)
+    assert rig.alarms == [BREACH + "; the manual value of D stands"]
 
 
 def test_an_answer_with_no_verdict_does_not_pass():
@@ -352,6 +376,13 @@ def test_the_latch_outlasts_a_crash():
     rig.checked(BREACH)
     again = Guarded(checkpoint=json.loads(json.dumps(rig.core.checkpoint())), first_tick=5)
     assert (again.checked(), again.alarms) == (TAKEN, [BREACH + HOLDS + "a swap"])
+
+
+def test_a_crash_does_not_latch_it():
+    rig = Guarded()
+    rig.checked()
+    again = Guarded(checkpoint=json.loads(json.dumps(rig.core.checkpoint())), first_tick=5)
+    assert again.checked() == FREE
 
 
 def test_an_input_goes_on_from_before_an_interruption_that_ends_with_a_miss():
