@@ -16,7 +16,7 @@ from fermloop.scenario.checks.recipe import least_time
 from fermloop.scenario.schema.keys import PhaseTable, Scenario
 from plant_sim.analysis.reachable import washed_out, why_unreachable
 from runtime.amending import AMEND, amended
-from runtime.contracts import SETPOINT, Limits
+from runtime.contracts import SETPOINT, Limits, SettingError
 from runtime.spec import ControllerSpec, RunSpec, from_plain
 
 MOST_CHECKED = 40
@@ -52,7 +52,17 @@ def advice(blueprint: Blueprint) -> list[str]:
 
 def limits_advice(blueprint: Blueprint) -> list[str]:
     """What depends on the limits, and takes no search."""
-    return [*_controllers(blueprint), *_safe_values(blueprint.spec)]
+    return [*(list(_unfit(blueprint)) or _controllers(blueprint)), *_safe_values(blueprint.spec)]
+
+
+def _unfit(blueprint: Blueprint) -> Iterator[str]:
+    """A scenario would be refused for these. An amendment is not, as a limit may be urgent."""
+    for name, spec in blueprint.spec.controllers.items():
+        try:
+            if settings := settings_of(spec):
+                settings.wiring(blueprint.context(spec.every))
+        except SettingError as error:
+            yield f"controllers.{name}.{error.key} does not fit these limits: {error.message}"
 
 
 def _controllers(blueprint: Blueprint) -> Iterator[str]:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from controllers.guard import Guard
-from controllers.guard.lookahead import RANGE, Bound, Outlook, bounds_of
+from controllers.guard.lookahead import DEVIATIONS, RANGE, Bound, Outlook, bounds_of
 from controllers.guard.trajectory import Course
+from controllers.settings import Context
 from fermloop.scenario.blueprint import Blueprint
 from plant_sim.numerics.integration import IntegrationError
 from runtime.contracts import Array
@@ -21,8 +26,20 @@ LONGER = 4
 STILL_MOVING = 0.02
 """Of the way to a limit: a signal that comes this much nearer after the horizon has not turned."""
 
+HALVINGS = 8
+"""Of a command's distance from the recovery, in search of one that the guard would let pass."""
 
-def guard_advice(blueprint: Blueprint) -> Iterator[str]:
+
+class Present(NamedTuple):
+    """What the guard predicts from."""
+
+    z: Array
+    P: Array
+    inputs: Mapping[str, float]
+
+
+def guard_advice(blueprint: Blueprint, present: Present | None = None) -> Iterator[str]:
+    """From the scenario's start, or from a live run's `present`."""
     spec = blueprint.spec
     if spec.guard is None:
         return
@@ -31,10 +48,20 @@ def guard_advice(blueprint: Blueprint) -> Iterator[str]:
             f"guard.recovery: no controller drives {', '.join(idle)}, and a manual value stands: "
             "there the guard can only warn, and hold back doses"
         )
+    context, when = blueprint.context(), "from now on" if present else "from the start"
+    guard = Guard(context)
+    trial = _Trial(spec, spec.guard, guard, present or _start(guard, context))
     try:
-        yield from _predicted(blueprint, spec.guard)
+        if breach := trial.recovery().breach():
+            rest = " or the limits" if present else ", the limits or the start"
+            yield (
+                f"guard: the recovery cannot keep the limits {when}: {guard.in_words(breach)}; "
+                f"change guard.recovery{rest}"
+            )
+        else:
+            yield from _horizon_advice(trial)
     except IntegrationError as error:
-        yield f"guard: the model cannot be run ahead from the start, so no command passes: {error}"
+        yield f"guard: the model cannot be run ahead {when}, so no command passes: {error}"
 
 
 def _never_driven(spec: RunSpec, guard: GuardSpec) -> list[str]:
@@ -43,45 +70,64 @@ def _never_driven(spec: RunSpec, guard: GuardSpec) -> list[str]:
     return [name for name in guard.recovery if name not in driven]
 
 
-def _predicted(blueprint: Blueprint, settings: GuardSpec) -> Iterator[str]:
-    spec, context = blueprint.spec, blueprint.context()
-    guard, horizon, unit = Guard(context), settings.horizon, spec.time_unit
-    bounds = bounds_of({name: limit.sides for name, limit in settings.limits.items()})
-    model, (z, sd) = guard.lookahead.model, guard.lookahead.prior
-    # The sensors will tell the rest. What is left is `plant.uncertain`, to the ends of its ranges.
+def _start(guard: Guard, context: Context) -> Present:
+    """The sensors will tell the rest. What is left is `plant.uncertain`, to its ranges' ends."""
+    z, sd = guard.lookahead.prior
     listed = np.zeros(z.size)
-    listed[model.θ] = 1.0
+    listed[guard.lookahead.model.θ] = 1.0
     for name in context.uncertain.keys() - guard.system.parameters.keys():
-        listed[guard.system.states.index[name]] = RANGE / 4
-    P = np.diag((listed * sd) ** 2)
+        listed[guard.system.states.index[name]] = RANGE / DEVIATIONS
+    return Present(z, np.diag((listed * sd) ** 2), context.inputs)
 
-    def inputs(values: dict[str, float]) -> Array:
-        requests = {name: Request(value, HOLD) for name, value in context.inputs.items()}
+
+@dataclass(frozen=True)
+class _Trial:
+    spec: RunSpec
+    settings: GuardSpec
+    guard: Guard
+    present: Present
+
+    def recovery(self) -> Outlook:
+        course = Course([(0.0, self.inputs(self.settings.recovery))], self.settings.horizon)
+        return self._outlook(self.present.P, course)
+
+    def boldest(self, command: Mapping[str, float]) -> Outlook | None:
+        """Well past the horizon, for the first command on the way to the recovery that passes."""
+        period, horizon = self.spec.period, self.settings.horizon
+        u, recovery = self.inputs(command), self.inputs(self.settings.recovery)
+        for _ in range(HALVINGS):
+            course = Course([(0.0, u), (period, recovery)], period + LONGER * horizon)
+            with suppress(IntegrationError):
+                outlook = self._outlook(0 * self.present.P, course)
+                breach = outlook.breach()
+                if not breach or breach.first > period + horizon:
+                    return outlook
+            u = (u + recovery) / 2
+        return None
+
+    def inputs(self, values: Mapping[str, float]) -> Array:
+        held = self.present.inputs
+        requests = {name: Request(value, HOLD) for name, value in held.items()}
         requests |= {name: Request(value, RECOVERY) for name, value in values.items()}
-        return guard.system.inputs.pack(settle(spec.inputs, requests, context.inputs, 0.0)[0])
+        return self.guard.system.inputs.pack(settle(self.spec.inputs, requests, held, 0.0)[0])
 
-    recovery = inputs(settings.recovery)
-    if breach := guard.lookahead.outlook(z, P, Course([(0.0, recovery)], horizon), bounds).breach():
-        yield (
-            f"guard: the recovery cannot keep the limits from the start: {guard.in_words(breach)}; "
-            "change guard.recovery, the limits or the start"
-        )
-        return
-    # A command's effect must be over by the horizon: try each input that it takes at each end.
+    def _outlook(self, P: Array, course: Course) -> Outlook:
+        bounds = bounds_of({name: limit.sides for name, limit in self.settings.limits.items()})
+        return self.guard.lookahead.outlook(self.present.z, P, course, bounds)
+
+
+def _horizon_advice(trial: _Trial) -> Iterator[str]:
+    """A command's effect must be over by the horizon: try each input that it takes at each end."""
+    spec, horizon, unit = trial.spec, trial.settings.horizon, trial.spec.time_unit
     ends = [
         {name: value}
-        for name in settings.recovery
+        for name in trial.settings.recovery
         for value in (spec.inputs[name].limits.min, spec.inputs[name].limits.max)
+        if math.isfinite(value)
     ]
     short: dict[Bound, float] = {}
-    for command in (settings.recovery, *ends):
-        steps = [(0.0, inputs(command)), (spec.period, recovery)]
-        course = Course(steps, spec.period + LONGER * horizon)
-        try:
-            outlook = guard.lookahead.outlook(z, 0 * P, course, bounds)
-        except IntegrationError:  # the guard would not let this command pass
-            continue
-        for bound in bounds:
+    for outlook in filter(None, map(trial.boldest, [trial.settings.recovery, *ends])):
+        for bound in outlook.excess:
             if later := _peak_after(outlook, bound, spec.period + horizon):
                 short[bound] = max(later, short.get(bound, 0.0))
     for bound, time in short.items():
@@ -96,5 +142,5 @@ def _peak_after(outlook: Outlook, bound: Bound, horizon: float) -> float:
     """When the signal comes nearest to its limit, if that is after the horizon; or else 0."""
     excess = outlook.excess[bound]
     seen = excess[outlook.times <= horizon].max()
-    unseen = seen <= 0 and excess.max() - seen > STILL_MOVING * -excess[0]
+    unseen = excess.max() - seen > STILL_MOVING * -excess[0]
     return float(outlook.times[excess.argmax()]) if unseen else 0.0

@@ -17,7 +17,7 @@ from runtime.errors import describe
 from runtime.limits import bounds, clip
 from runtime.processes.operator_client import ENDED, Operator
 from runtime.recording.reader import Recording, RecordingError
-from runtime.spec import RunSpec
+from runtime.spec import GUARD, RunSpec
 from runtime.transport.wire import Message, is_number, table
 
 if TYPE_CHECKING:
@@ -86,7 +86,25 @@ def _about_amendment(operator: Operator, old: RunSpec, request: Message) -> list
     except ValueError:  # another has just removed what it changes
         return []
     warnings = list(effects(old, new, changes, status))
-    return warnings + (_within_time("amendment", as_a_scenario) if "channels" in changes else [])
+    if "channels" in changes:
+        warnings += _within_time("amendment", as_a_scenario)
+    if new.guard and (GUARD in changes or new.guard.recovery.keys() & changes.get("channels", {})):
+        warnings += _within_time("guard", lambda: _about_guard(operator.folder, status, request))
+    return warnings
+
+
+def _about_guard(folder: Path, status: Message, amendment: Message) -> list[str]:
+    """What `check` would say, but from the last estimate."""
+    from fermloop.scenario.advice.guard import Present, guard_advice
+    from fermloop.scenario.checks.amendment import with_amendment
+
+    with Recording.open(folder) as recording:
+        state = table(recording.sample(recording.last_tick()) or {}, "state")
+    if not state:
+        return ["the guard was not checked: there is no valid estimate to predict from"]
+    inputs = {name: each["value"] for name, each in status["inputs"].items()}
+    after = with_amendment(_as_it_is(folder, status, {}), amendment)
+    return list(guard_advice(after, Present(state["z"], state["P"], inputs)))
 
 
 def _long_doses(spec: RunSpec, amounts: Mapping[str, object]) -> Iterator[str]:

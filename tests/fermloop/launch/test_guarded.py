@@ -1,6 +1,7 @@
 """Whole runs with a guard, and what a scenario's checks say of one."""
 
 import time
+import warnings
 from itertools import groupby
 
 import numpy as np
@@ -11,7 +12,8 @@ import fermloop
 from fermloop.launch.replay import confirm
 from fermloop.scenario import ScenarioError, load_blueprint
 from fermloop.scenario.advice.guard import guard_advice
-from fermloop.scenario.checks.amendment import amendment, with_amendment
+from fermloop.scenario.advice.orders import order_advice
+from fermloop.scenario.checks.amendment import amend_request, amendment, with_amendment
 from runtime.recording.reader import Recording
 from runtime.spec import GuardLimit, GuardSpec
 from tests.processes import sets, until
@@ -177,6 +179,47 @@ def test_a_guard_that_could_not_work_is_refused(changes, key, why):
 def test_what_check_warns_of(changes, warning):
     found = list(guard_advice(load_blueprint(SCENARIO, changes)))
     assert [warning in each for each in found] == [True] * bool(warning)
+
+
+def test_a_short_horizon_is_found_where_the_boldest_command_fails_within_it():
+    class Lagging(fermloop.Model):
+        states = {"held": fermloop.Variable(0.0), "y": fermloop.Variable(0.0)}
+        inputs = {"u": fermloop.Variable(0.0)}
+
+        def rhs(self, x, u, p):
+            return {"held": -u.u - x.held / 5, "y": x.held / 5 - x.y / 5}
+
+    def advice(horizon):
+        scenario = {
+            "run": {"period": 1, "duration": 10},
+            "plant": {"model": Lagging},
+            "inputs": {"u": {"min": 0, "max": 100, "safe": 0}},
+            "estimator": {},
+            "guard": {"limits": {"y": {"min": -1}}, "horizon": horizon, "recovery": {"u": 0}},
+            "controllers": {"c": {"type": "constant", "values": {"u": 0}}},
+        }
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fermloop.run(scenario, overrides={"run.duration": 1}, raise_on_failure=False)
+        return ["too short" in str(w.message) for w in caught if "guard" in str(w.message)]
+
+    assert (advice(1), advice(6)) == ([True], [])
+
+
+@pytest.mark.long
+def test_an_amendment_gets_the_warnings_of_check_from_where_the_run_is(start):
+    changes = {"run.duration": 1000, "guard.latch": False}  # so that a slow tick does not end it
+    run = start(SCENARIO, *sets(changes | {"events": [], "setpoints.S": 2}))
+    run.wait_for(lambda status: (status["outputs"].get("S") or 0) > 1.8)
+
+    def advice(settings):
+        return order_advice(run.operator, amend_request(run.folder, settings))
+
+    assert advice({"guard.horizon": 2}) == []
+    (warning,) = advice({"guard.limits.S.max": 1.5})  # the run started at 1
+    assert "from now on: S may be past its max of 1.5 g/L now" in warning
+    (warning,) = advice({"guard.recovery.D": 0.18, "guard.horizon": 0.3})
+    assert "too short to tell" in warning
 
 
 def test_a_run_with_no_guard_has_no_covariance_in_its_samples(tmp_path):

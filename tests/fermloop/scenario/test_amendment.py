@@ -8,6 +8,7 @@ import pytest
 
 from fermloop.scenario import Blueprint, ScenarioError, load_blueprint
 from fermloop.scenario.advice.amendments import effects
+from fermloop.scenario.advice.before_run import limits_advice
 from fermloop.scenario.checks.amendment import amendment, with_amendment
 from fermloop.scenario.source import Source
 from runtime.amending import amended, conflicts
@@ -213,3 +214,11 @@ def test_events_are_checked_in_their_order_and_may_put_a_value_back():
 def test_an_event_s_acknowledgement_is_checked(event, why):
     with pytest.raises(ScenarioError, match=why):
         load({"events": [{"at": 1} | event]})
+
+
+def test_limits_that_a_controller_does_not_fit_are_taken_with_a_warning():
+    blueprint = load_blueprint("monod-seeker", {})
+    narrowed = with_amendment(blueprint, amendment(blueprint, {"inputs.D.max": 1e-3}))
+    (warning,) = limits_advice(narrowed)
+    assert "amplitude does not fit these limits: must be under 0.0005" in warning
+    assert limits_advice(blueprint) == []
