@@ -11,8 +11,8 @@ import numpy as np
 
 from plant_sim.box import Box
 from plant_sim.numerics.integration import Slope
+from plant_sim.numerics.kernel import Buffered
 from plant_sim.numerics.tracing import Traced
-from plant_sim.numerics.trajectories import Buffered
 from runtime.contracts import Array
 
 CHUNK = 128

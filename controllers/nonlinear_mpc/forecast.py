@@ -94,6 +94,7 @@ class Forecaster:
         # du/dU, by period.
         every = np.eye(predictor.system.inputs.size)[:, driven]
         self.selection = np.array([np.kron(np.eye(count)[k], every) for k in self.row])
+        self._by_plan = predictor.chain(self.selection)
 
     def inputs(self, at: Situation, plan: Array) -> Array:
         """All of them, by period."""
@@ -126,11 +127,7 @@ class Forecaster:
     def _predict(self, at: Situation, inputs: Array, θ: Array) -> tuple[Array, Array, Array]:
         """The states, the signals and their slopes."""
         path = self.predictor.states(at.x, inputs, at.d, self.period, θ)
-        z, slopes = path.value, path.by_input @ self.selection
-        before = slopes[0]
-        for A, now in zip(np.ascontiguousarray(path.by_state[1:]), slopes[1:], strict=True):
-            now += A.dot(before)
-            before = now
+        z, slopes = path.value, self._by_plan(path)
         if self.needs_outputs:
             y = self.predictor.outputs(z, inputs, θ)
             z = np.hstack([z, y.value + at.bias, inputs])

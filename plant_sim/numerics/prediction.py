@@ -7,22 +7,22 @@ disturbance d is constant, and takes no state out of its bounds, nor a concentra
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from plant_sim.box import Box
 from plant_sim.numerics.derivatives import STEP, jacobian, slopes
 from plant_sim.numerics.integration import IntegrationError, advance, load_solvers
+from plant_sim.numerics.kernel import Kernel
 from plant_sim.numerics.parameters import ChosenParameters
 from plant_sim.numerics.probe import Probe
+from plant_sim.numerics.runge_kutta import Path, RungeKutta
 from plant_sim.numerics.scaling import FLOOR, input_sizes, magnitudes
 from plant_sim.numerics.tracing import Traced, Untraceable, trace
 from plant_sim.system import UNDEFINED, System
@@ -31,12 +31,13 @@ from runtime.contracts import Array
 MARGIN = 1e-4
 """Where a slope is infinite at a bound, it is taken this share of the variable's size inside."""
 
+NOT_FINITE = "the model or its derivatives are not finite"
+
 LARGEST_TRACED = 30
 """Beyond this many states, symbolic sensitivities take longer than matrix exponentials."""
 
 
-@dataclass(frozen=True)
-class Linearized:
+class Linearized(NamedTuple):
     """For each period, a value at its end, and its derivatives by the state, the inputs and θ.
 
     They are partial: over several periods, dx(k+1)/dθ = by_state · dx(k)/dθ + by_parameter.
@@ -145,13 +146,27 @@ class Predictor:
             raise IntegrationError(str(error)) from error
         return self._split(*_finite(np.array(values), np.array(slopes)))
 
+    def chain(self, selection: Array) -> Callable[[Linearized], Array]:
+        """What gives a path's dx/dU, by period, if `selection` is du/dU, by period.
+
+        Each answer may overwrite the last.
+        """
+
+        def by_plan(path: Linearized) -> Array:
+            slopes: Array = path.by_input @ selection
+            for A, before, now in zip(path.by_state[1:], slopes, slopes[1:], strict=False):
+                now += A.dot(before)
+            return slopes
+
+        return by_plan
+
     def relax(self) -> None:
         """Call once a tick, to let go of any effort that is no longer needed."""
 
     def _possible(self, θ: Array | None) -> Array:
         """θ within its bounds. By default, the system's own values."""
         chosen = self.parameters
-        if θ is None:
+        if θ is None or not (θ.size or chosen.nominal.size):
             return chosen.nominal
         if θ.shape != chosen.nominal.shape:
             raise ValueError(f"θ must hold {chosen.layout.size} values, for {chosen.layout.names}")
@@ -182,7 +197,7 @@ class Predictor:
 
 def _finite(values: Array, slopes: Array) -> tuple[Array, Array]:
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-        raise IntegrationError("the model or its derivatives are not finite")
+        raise IntegrationError(NOT_FINITE)
     return values, slopes
 
 
@@ -194,8 +209,6 @@ class TracedPredictor(Predictor):
     """
 
     SUBSTEPS = (1, 2, 4, 8, 16, 32, 64, 128)
-    TOLERANCE = 1e-3
-    """On the error of the embedded third-order step, far above that of the step taken."""
 
     def __init__(
         self, probe: Probe, traced: Traced, horizon: int, signed: Collection[int] = ()
@@ -203,17 +216,14 @@ class TracedPredictor(Predictor):
         import casadi as ca
 
         super().__init__(probe, traced.parameters.layout.names, signed)
-        substep = self._substep(self._bounded(traced.f, probe))
-        # The first starts from the identity, whose zeros save much of the work.
-        x, _, _, u, dt = substep.sx_in()
-        identity = ca.sparsify(ca.DM(np.eye(x.numel(), x.numel() + u.numel())))
-        first = ca.Function("first", [x, u, dt], substep(x, identity, 0, u, dt), {"cse": True})
-        periods = [self._period(first, substep, count) for count in self.SUBSTEPS]
-        y, by_all = self._bounded(traced.h, probe)(x, u)
-        h = ca.Function("h", [x, u], [ca.densify(y), ca.densify(by_all.T)], {"cse": True})
-        lengths = {1, horizon}
-        self._states = {N: [_Call(p.mapaccum(N), N) for p in periods] for N in lengths}
-        self._outputs = {N: _Call(h.map(N), N) for N in lengths}
+        f, h = (self._bounded(function, probe) for function in (traced.f, traced.h))
+        method = RungeKutta(f, self.system, self.sizes, self.bounds)
+        self._paths = {N: Path(method, N, self.SUBSTEPS) for N in {1, horizon}}
+        y, by_all = h(*(arguments := h.sx_in()))
+        both = ca.densify(ca.vec(ca.horzcat(y, by_all).T))
+        self._h = Kernel(ca.Function("h", arguments, [both], {"cse": True}))
+        self._outputs = {N: self._output_arrays(N) for N in self._paths}
+        self._methods = [f"RK4 x {count}" for count in self.SUBSTEPS]
         self._level = 0
         self._error = 0.0
         """The greatest error estimate since `relax`, as a share of what is allowed."""
@@ -248,65 +258,23 @@ class TracedPredictor(Predictor):
         results = [value(clipped(hard)), J(clipped(Box(low, high)))]
         return ca.Function("bounded", [x, u], results, {"cse": True})
 
-    def _substep(self, J: Any) -> Any:
-        """A classical Runge–Kutta step of a state, its sensitivities and the worst error yet."""
-        import casadi as ca
-
-        x, u = J.sx_in()
-        n, m = x.numel(), u.numel()
-        S, so_far, h = ca.SX.sym("S", n, n + m), ca.SX.sym("error"), ca.SX.sym("h")
-        inputs = ca.horzcat(ca.SX(m, n), ca.SX.eye(m))
-
-        def rates(z: Any) -> Any:
-            """Of z, which is the state beside its sensitivities."""
-            rate, slopes = J(z[:, 0], u)
-            return ca.horzcat(rate, slopes @ ca.vertcat(z[:, 1:], inputs))
-
-        z = ca.horzcat(x, S)
-        k1 = rates(z)
-        k2 = rates(z + h / 2 * k1)
-        k3 = rates(z + h / 2 * k2)
-        k4 = rates(z + h * k3)
-        z += h / 6 * (k1 + k4 + 2 * (k2 + k3))
-        end = z[:, 0]
-        # Beyond a bound the rates stop changing, which hides the error of a step that leaps it.
-        error = h / 6 * ca.fabs(k4[:, 0] - J(end, u)[0])
-        for i, low, high in self.system.states.limited:
-            error[i] += ca.fmax(0, ca.fmax(low - end[i], end[i] - high))
-        error /= ca.fabs(x) + 1e-3 * self.sizes
-        # At rest the error is nil even if the step is unstable. So h|λ| is kept under 2 as well,
-        # by Σλ² = trace(A²), which does not depend on the states' units.
-        A = J(x, u)[1][:, :n]
-        stiffness = h**2 * ca.sum1(ca.sum2(ca.fabs(A * A.T))) / 4
-        worst = ca.mmax(ca.vertcat(so_far, error / self.TOLERANCE, stiffness**2))
-        results = [end, z[:, 1:], worst]
-        return ca.Function("substep", [x, S, so_far, u, h], results, {"cse": True})
-
-    def _period(self, first: Any, substep: Any, count: int) -> Any:
-        import casadi as ca
-
-        n, m = first.numel_in(0), first.numel_in(1)
-        x, u, d, T = (ca.MX.sym("v", size) for size in (n, m, n, 1))
-        h = T / count
-        end, S, error = first(x, u, h)
-        for _ in range(count - 1):
-            end, S, error = substep(end, S, error, u, h)
-        end = ca.fmin(ca.fmax(end + d, self.bounds.low), self.bounds.high)
-        period = ca.Function("period", [x, u, d, T], [end, ca.densify(S.T), error])
-        return period.expand() if count == 1 else period
+    def _output_arrays(self, periods: int) -> tuple[Array, Array, Array, Callable[[], object]]:
+        """x, u, each output beside its slopes, and what fills those in."""
+        n, size = self.sizes.size, self._all_sizes.size
+        x, u = np.zeros((periods, n)), np.zeros((periods, size - n))
+        found = np.zeros((periods, self.system.outputs.size, 1 + size))
+        return x, u, found, self._h.over(x, u, found.reshape(periods, -1))
 
     def states(
         self, x: Array, inputs: Array, d: Array, period: float, θ: Array | None = None
     ) -> Linearized:
-        calls, held = self._states[len(inputs)], self._held(inputs, θ)
+        path, held = self._paths[len(inputs)], self._held(inputs, θ)
         fewest = bisect_left(self.SUBSTEPS, period / self.system.model.max_step)
-        for level in range(max(self._level, fewest), len(calls)):
-            ends, slopes, errors = calls[level](x, held, d, period)
-            error = float(errors.max())
-            if error <= 1 and math.isfinite(slopes.sum() + ends.sum()):
+        for level in range(max(self._level, fewest), len(self.SUBSTEPS)):
+            if (error := path.integrate(x, held, d, period, self.SUBSTEPS[level])) <= 1:
                 self._error = max(error, self._error if level == self._level else 0.0)
-                self._level, self.method = level, f"RK4 x {self.SUBSTEPS[level]}"
-                return self._split(ends, slopes.reshape(*ends.shape, -1))
+                self._level, self.method = level, self._methods[level]
+                return self._split(path.ends.copy(), path.slopes.copy())
         return super().states(x, inputs, d, period, θ)
 
     def step(
@@ -321,10 +289,38 @@ class TracedPredictor(Predictor):
             self._level, self._error = kept
 
     def outputs(self, states: Array, inputs: Array, θ: Array | None = None) -> Linearized:
-        values, slopes = self._outputs[len(inputs)](states, self._held(inputs, θ))
-        if not np.isfinite(slopes).all():
+        x, u, found, evaluate = self._outputs[len(inputs)]
+        x[:], u[:] = states, self._held(inputs, θ)
+        evaluate()
+        if not np.isfinite(found).all():
+            if np.isfinite(found[:, :, 1:]).all():
+                raise IntegrationError(NOT_FINITE)
             return super().outputs(states, inputs, θ)
-        return self._split(*_finite(values, slopes.reshape(*values.shape, -1)))
+        return self._split(found[:, :, 0].copy(), found[:, :, 1:].copy())
+
+    def chain(self, selection: Array) -> Callable[[Linearized], Array]:
+        import casadi as ca
+
+        (periods, m, size), n = selection.shape, self.sizes.size
+        At, Bt, s, e = (
+            ca.SX.sym("A", n, n),
+            ca.SX.sym("B", m, n),
+            ca.SX.sym("s", n),
+            ca.SX.sym("e", m),
+        )
+        kernel = Kernel(ca.Function("chain", [At, Bt, s, e], [At.T @ s + Bt.T @ e]))
+        A, B = np.zeros((periods, n, n)), np.zeros((periods, n, m))
+        columns = np.zeros((1 + periods, size, n))  # a cell for each period and entry of U
+        matrices = A.reshape(periods, 1, -1), B.reshape(periods, 1, -1)
+        run = kernel.over(*matrices, columns[:-1], selection.swapaxes(1, 2).copy(), columns[1:])
+        slopes = columns[1:].swapaxes(1, 2)
+
+        def by_plan(path: Linearized) -> Array:
+            A[:], B[:] = path.by_state, path.by_input
+            run()
+            return slopes
+
+        return by_plan
 
     def _held(self, inputs: Array, θ: Array | None) -> Array:
         θ = self._possible(θ)
@@ -335,24 +331,3 @@ class TracedPredictor(Predictor):
         if self._level and self._error < 1 / 20:
             self._level -= 1
         self._error = 0.0
-
-
-class _Call:
-    """A CasADi function on numpy arrays with a row a period, without the cost of converting."""
-
-    def __init__(self, function: Any, rows: int) -> None:
-        self.buffer, self.evaluate = function.buffer()
-        self.arguments = [np.zeros(function.size_in(i)[::-1]) for i in range(function.n_in())]
-        self.results = [
-            np.zeros((rows, function.nnz_out(i) // rows)) for i in range(function.n_out())
-        ]
-        for i, argument in enumerate(self.arguments):
-            self.buffer.set_arg(i, argument.data)
-        for i, result in enumerate(self.results):
-            self.buffer.set_res(i, result.data)
-
-    def __call__(self, *values: Any) -> list[Array]:
-        for argument, value in zip(self.arguments, values, strict=True):
-            argument[:] = value
-        self.evaluate()
-        return [result.copy() for result in self.results]

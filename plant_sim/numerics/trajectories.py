@@ -6,7 +6,7 @@ The signals are the outputs, then the states. θ holds the chosen parameters.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from plant_sim.numerics.integration import RTOL, IntegrationError, advance, flow, lsoda
+from plant_sim.numerics.kernel import Buffered
 from plant_sim.numerics.parameters import ChosenParameters
 from plant_sim.numerics.probe import Probe
 from plant_sim.numerics.scaling import FLOOR, magnitudes
@@ -238,34 +239,3 @@ class Sensitivities:
             for each in (rates, diagonals, signals)
         )
         return Buffered(f), Buffered(jacobian), h
-
-
-class Buffered:
-    """A CasADi function on arrays of its own. Converting them at each call is far slower."""
-
-    def __init__(self, function: Any) -> None:
-        self._buffer, self._run = function.buffer()
-        self.arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self.result = np.zeros(function.nnz_out(0))
-        for i, argument in enumerate(self.arguments):
-            self._buffer.set_arg(i, argument.data)
-        self._buffer.set_res(0, self.result.data)
-
-    def __call__(self, *arguments: Array) -> Array:
-        for own, given in zip(self.arguments, arguments, strict=True):
-            own[:] = given.ravel()
-        self._run()
-        return self.result.copy()
-
-    def of_state_and_time(self) -> Callable[[Array, float], Array]:
-        """For an integrator, which copies the result before its next call."""
-        clock = self.arguments[1].data
-        own, run, result = self.arguments[0], self._run, self.result
-
-        def call(z: Array, time: float) -> Array:
-            own[...] = z
-            clock[0] = time  # type: ignore[call-overload]
-            run()
-            return result
-
-        return call
