@@ -16,17 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.estimation.arrivals import TYPED
+from controllers.estimation.scales import scales_of
 from controllers.settings import Sensor
 from plant_sim.box import Box
 from plant_sim.numerics.lag import lag_weights
 from plant_sim.numerics.prediction import Predictor
 from plant_sim.numerics.probe import Probe
-from plant_sim.numerics.scaling import magnitudes, output_sizes
+from plant_sim.numerics.scaling import magnitudes
 from plant_sim.system import Layout
 from runtime.contracts import Array
-
-LEAST_SIZE = 0.01
-"""However low a signal falls, it counts as this share of its typical size."""
 
 
 class Channel(NamedTuple):
@@ -107,14 +105,14 @@ class AugmentedModel:
             if name in lagged:
                 self.channels[name] = channel._replace(rows=_shifted(m.index[name], y.size))
 
-        typical = np.zeros(len(H))
-        typical[_entries(y, direct)] = predictor.sizes[_entries(states, direct)]
-        if computed:
-            typical[self._computed_rows] = output_sizes(system, probe.x, probe.u)[self.biased]
-        typical[y.size :] = typical[self._lagged_rows]
-        self.typical = typical
+        signals, self.u_scales = scales_of(probe, tick, bool(computed))
+        shown = np.zeros(len(H), dtype=int)
+        shown[_entries(y, direct)] = _entries(states, direct)
+        shown[self._computed_rows] = n + self.biased
+        shown[y.size :] = shown[self._lagged_rows]
+        self.x_scales, self.y_scales = signals.take(np.arange(n)), signals.take(shown)
+        self.typical = self.y_scales.typical
         """The usual size of each entry of y."""
-        self._least = LEAST_SIZE * predictor.sizes
         # Unmeasured cells must not be corrected to none: they would never grow back.
         self._floor = np.zeros(size)
         self._floor[:n], self._floor[self.θ] = self.hidden, 1.0
@@ -126,7 +124,8 @@ class AugmentedModel:
 
     def sizes(self, z: Array) -> Array:
         """Of the states."""
-        return np.maximum(magnitudes(self.system.states, z[: self.n]), self._least)
+        origin, least, _ = self.x_scales
+        return np.maximum(magnitudes(self.system.states, z[: self.n] - origin), least)
 
     def corrected(self, z: Array, change: Array) -> Array:
         """z + change, within the bounds."""
@@ -136,7 +135,9 @@ class AugmentedModel:
     def greatest_terms(self, z: Array, u: Array, slopes: tuple[Array, Array]) -> Array:
         """For each state, the most that any one state or input changes it in a tick."""
         n, A, B = self.n, slopes[0][:, : self.n], slopes[1]
-        terms: Array = np.abs(np.hstack([(A - self.identity[:n, :n]) * z[:n], B * u])).max(axis=1)
+        x = np.where(self.x_scales.fixed, self.sizes(z), z[:n])
+        u = np.where(self.u_scales.fixed, self.u_scales.typical, u)
+        terms: Array = np.abs(np.hstack([(A - self.identity[:n, :n]) * x, B * u])).max(axis=1)
         return terms
 
     def disturbance(self, z: Array) -> Array:

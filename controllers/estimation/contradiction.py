@@ -98,23 +98,23 @@ class Examiner:
     ) -> tuple[list[str], list[str]]:
         """The signals that are too far off, and the inputs that act on them.
 
-        An error is too great beside the greatest term of its balance. A temperature's terms are
-        great for no reason but its zero. So it is also too great if it does to a signal what that
-        share of the most potent input or parameter would.
+        An error is too great beside the greatest term of its balance. Great terms may cancel, so
+        it is also too great if it does to a signal what that share of the most potent input or
+        parameter would.
         """
         model, (z, _, u, (A, B), _) = self.model, evidence
         if not errors[model.θ.stop : model.b.stop].any():
             return [], []
         n, d = model.n, model.disturbance(errors)
         y, H = model.observe(z, u)
-        usual = np.maximum(np.abs(u), 0.1 * model.predictor.input_sizes)
+        usual = np.maximum(model.u_scales.at(u), 0.1 * model.u_scales.typical)
         pumps, terms = B * usual, model.greatest_terms(z, usual, (A, B))
         effects = _effects(A[:, :n], H[:, :n], np.column_stack([d, pumps, self._other_terms(z, u)]))
         off, acts = [], np.zeros(u.size, dtype=bool)
         for name in dict.fromkeys(signals):
             channel = model.channels[name + TYPED]  # the signal itself, with no lag
             rows, own = np.r_[channel.rows], np.abs(errors[channel.error])
-            size = np.maximum(np.abs(y), 0.1 * model.typical)[rows].max()
+            size = np.maximum(model.y_scales.at(y), 0.1 * model.typical)[rows].max()
             great = own > tolerance * (size if channel.state is None else terms[channel.state])
             effect = effects[rows].max(axis=0)
             if np.mean(great) >= 0.5 or effect[0] > tolerance * effect[1:].max() > 0:

@@ -12,18 +12,19 @@ from functools import partial
 import numpy as np
 
 from controllers.estimation.adaptation import Adaptation
-from controllers.estimation.augmented import LEAST_SIZE, AugmentedModel, Channel
+from controllers.estimation.augmented import AugmentedModel, Channel
 from controllers.estimation.belief import Belief
 from controllers.estimation.contradiction import Evidence, Examiner
 from controllers.estimation.history import Moment
 from controllers.estimation.innovations import GATE, INCREDIBLE, Innovations, Scale, Surprise
 from controllers.estimation.prior import at_rest
+from controllers.estimation.scales import LEAST_SIZE
 from controllers.estimation.sensors import is_slow
 from plant_sim.numerics.integration import IntegrationError
 from runtime.contracts import Array
 
 NOISE, HAND_NOISE = 1e-3, 0.02
-"""A standard deviation that is not stated, as a share of the signal: a probe's and an assay's."""
+"""A standard deviation that is not stated, as a share of the size: a probe's and an assay's."""
 
 MOVE_DOUBT = 0.4, 0.05
 """After a slow sensor's result, and after others."""
@@ -62,7 +63,7 @@ class KalmanFilter:
                 self._noise[name] = sensor.noise**2, sensor.relative_noise**2, True
             else:
                 self._noise[name] = 0.0, (HAND_NOISE if by_hand else NOISE) ** 2, False
-        self._typical: list[float] = model.typical.tolist()
+        self._origin, self._least, self._typical = (part.tolist() for part in model.y_scales)
         self.adaptation = Adaptation(model, prior[1], self._slow)
 
     def noise_is_stated(self, channel: str) -> bool:
@@ -97,7 +98,10 @@ class KalmanFilter:
             credible = {
                 name: value
                 for name, value in moment.results.items()
-                if np.all(np.abs(value) <= INCREDIBLE * model.typical[model.channels[name].rows])
+                for rows in [model.channels[name].rows]
+                if np.all(
+                    abs(value - model.y_scales.origin[rows]) <= INCREDIBLE * model.typical[rows]
+                )
             }
             z, sd = at_rest(model, z, sd, credible, moment.u)
         return Belief(moment.time, *model.with_settled_probes(z, np.diag(sd**2), moment.u), {})
@@ -123,7 +127,7 @@ class KalmanFilter:
             raise IntegrationError("the state estimate is not finite")
         if spread and ((variances := P.diagonal()[:n]) > sizes**2).any():
             # The variance of what is not observable would grow without end.
-            most = np.maximum(2 * np.maximum(sizes, model.predictor.sizes), self.prior[1][:n])
+            most = np.maximum(2 * np.maximum(sizes, model.x_scales.typical), self.prior[1][:n])
             shrink = np.ones(model.size)
             shrink[:n] = most / np.sqrt(np.maximum(variances, most**2))
             P *= shrink * shrink[:, None]
@@ -148,7 +152,7 @@ class KalmanFilter:
                 own = [v - expected[i] for v, i in zip(value.tolist(), entries, strict=True)]
                 level = max(abs(expected[i]) for i in entries)
             else:
-                own, level = [value - expected[entries[0]]], abs(expected[entries[0]])
+                own, level = [value - expected[entries[0]]], expected[entries[0]]
             reach = partial(self._reach, belief, H, entries)
             verdict, noise = self._judge(name, seen, moment, own, level, variances, reach)
             if not verdict:
@@ -198,7 +202,7 @@ class KalmanFilter:
         if len(entries) > 1:  # a vector is judged as a whole, by how far it exceeds its noise
             variance = sum(variances[i] for i in entries) / len(entries)
             error = math.hypot(*errors) / len(entries) ** 0.5
-        size = max(level, LEAST_SIZE * typical)
+        size = max(abs(level - self._origin[entries[0]]), self._least[entries[0]])
         scale = level * level + min(variance, size * size) if stated else size * size
         noise = (fixed + relative * scale + (NOISE * LEAST_SIZE * typical) ** 2) * seen.noise_factor
         sd = math.sqrt(max(variance, 0.0) + noise)
@@ -219,7 +223,7 @@ class KalmanFilter:
         if belief.slopes is None:
             return 0.0
         effects = H[entries, : self.model.n].dot(belief.slopes[1])
-        return float(np.abs(effects).dot(self.model.predictor.input_sizes).max())
+        return float(np.abs(effects).dot(self.model.u_scales.typical).max())
 
     def _allow_for_move(self, belief: Belief, before: Array, prompt: bool) -> None:
         """The slopes were taken at the old θ, so a part of each move of θ stays in doubt."""
@@ -237,7 +241,7 @@ class KalmanFilter:
         """
         if not isinstance(channel.rows, int):
             return 0.0
-        size = max(level, abs(error), LEAST_SIZE * self._typical[channel.rows])
+        size = max(abs(level - self._origin[channel.rows]), abs(error), self._least[channel.rows])
         variance = min(variances[channel.rows] / size, size) ** 2
         if channel.state is None:
             return variance

@@ -25,7 +25,8 @@ def stated_prior(
     n, chosen = model.n, model.predictor.parameters
     z, sd = np.zeros(model.size), np.zeros(model.size)
     z[:n], z[model.θ] = x, chosen.nominal
-    sd[:n] = UNLISTED_SD * magnitudes(model.system.states, x) * ~model.integrals
+    sizes = np.where(model.x_scales.fixed, model.sizes(x), magnitudes(model.system.states, x))
+    sd[:n] = UNLISTED_SD * sizes * ~model.integrals
     for name, likely in uncertain.items():
         if name in chosen.layout.index:
             entries = model.θ.start + np.r_[chosen.layout.index[name]]
@@ -66,7 +67,8 @@ def at_rest(
 def _fit_at_rest(model: AugmentedModel, z: Array, free: np.ndarray, y: Array, u: Array) -> Array:
     """The free states that best fit a plant at rest with the outputs y, of which NaN is unknown."""
     n, predictor, rows = model.n, model.predictor, np.isfinite(y)
-    x = predictor.bounds.clip(np.where(free & (z[:n] == 0), predictor.sizes, z[:n]))
+    fixed = model.x_scales.fixed
+    x = predictor.bounds.clip(np.where(free & ~fixed & (z[:n] == 0), predictor.sizes, z[:n]))
     resting = np.append(~model.integrals, rows)
 
     def whole(values: Array) -> Array:
@@ -75,13 +77,19 @@ def _fit_at_rest(model: AugmentedModel, z: Array, free: np.ndarray, y: Array, u:
         return predictor.bounds.clip(state)
 
     def sizes(state: Array) -> Array:
-        return np.maximum(magnitudes(model.system.states, state), 1e-3 * predictor.sizes)
+        own = np.maximum(magnitudes(model.system.states, state), 1e-3 * predictor.sizes)
+        return np.where(fixed, model.sizes(state), own)
 
-    usual = np.zeros(y.size)
+    y_sizes = np.ones(y.size)
     for channel in model.channels.values():
         if channel.state is None:
-            usual[model.system.outputs.index[channel.signal]] = model.typical[channel.rows]
-    scale = np.append(sizes(x), np.fmax(abs(y), 1e-3 * usual))[resting]
+            index, own = (
+                model.system.outputs.index[channel.signal],
+                model.y_scales.take(channel.rows),
+            )
+            magnitude = np.fmax(abs(y[index]), 1e-3 * own.typical)
+            y_sizes[index] = np.where(own.fixed, own.typical, magnitude)
+    scale = np.append(sizes(x), y_sizes)[resting]
 
     def residuals(values: Array) -> tuple[Array, Array]:
         point = np.append(whole(values), z[n:])

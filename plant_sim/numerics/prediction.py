@@ -25,6 +25,7 @@ from plant_sim.numerics.probe import Probe
 from plant_sim.numerics.runge_kutta import Path, RungeKutta
 from plant_sim.numerics.scaling import FLOOR, input_sizes, magnitudes
 from plant_sim.numerics.tracing import Traced, Untraceable, trace
+from plant_sim.numerics.zeros import floors
 from plant_sim.system import UNDEFINED, System
 from runtime.contracts import Array
 
@@ -90,11 +91,11 @@ class Predictor:
         self.expm = expm
         self.system, self.sizes = probe.system, probe.sizes
         self.parameters = ChosenParameters(self.system, parameters)
-        low = self.system.states.bounds.low.copy()
-        positive = [i for i in probe.never_negative() if i not in signed]
-        low[positive] = np.maximum(low[positive], 0.0)
+        low = floors(probe)
+        free = [i for i in signed if i < low.size]
+        low[free] = self.system.states.bounds.low[free]
         self.bounds = Box(low, self.system.states.bounds.high)
-        """The model's own, and zero for each state that its equations keep positive."""
+        """The model's own, and the floor of each state whose equations give it one."""
         self._no_disturbance = np.zeros(self.sizes.size)
         self.method = "LSODA"
         """How the last prediction was integrated."""

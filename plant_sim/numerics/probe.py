@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -48,20 +48,21 @@ class Probe:
         low = self.system.states.bounds.low
         while True:
             signed = [i for i in scalars if i not in kept]
-            still = [i for i in kept if low[i] >= 0 or not self._falls_through_zero(i, signed)]
+            still = [i for i in kept if low[i] >= 0 or not any(self.falls(i, 0.0, signed))]
             if still == kept:
                 return kept
             kept = still
 
-    def _falls_through_zero(self, i: int, signed: list[int]) -> bool:
+    def falls(self, i: int, level: float, signed: list[int]) -> Iterator[bool]:
+        """At each point, whether a state can fall at this level. The `signed` have either sign."""
         draw = random.Random(0).choice
         for x, u in self.points:
             x = x.copy()
             x[signed] *= [draw((-1, 1)) for _ in signed]
-            x[i] = 0.0
-            if self.f(x, u)[i] < -1e-12 * self.sizes[i]:
-                return True
-        return False
+            x[i] = level
+            # A slight drain, such as maintenance, shows only with the feed quite off.
+            corner = np.where([draw((False, True)) for _ in u], self.high, self.low)
+            yield any(self.f(x, v)[i] < -1e-12 * self.sizes[i] for v in (self.low, corner, u))
 
     def accumulates(self) -> bool:
         """Whether some state can only grow whatever the others do, as a fed-batch's volume does."""

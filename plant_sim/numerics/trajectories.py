@@ -19,6 +19,7 @@ from plant_sim.numerics.parameters import ChosenParameters
 from plant_sim.numerics.probe import Probe
 from plant_sim.numerics.scaling import FLOOR, magnitudes
 from plant_sim.numerics.tracing import trace
+from plant_sim.numerics.zeros import floors
 from plant_sim.system import UNDEFINED, System
 from runtime.contracts import Array
 
@@ -142,10 +143,8 @@ class Sensitivities:
 
         traced, self.system, self.sizes = trace(probe, parameters), probe.system, probe.sizes
         self._varied = [self.system.inputs.size + i for i in varied]
-        bounds = self.system.states.bounds
-        self._low, self._high, positive = bounds.low.copy(), bounds.high, probe.never_negative()
         # A step may leap a narrow Monod limit, and find the uptake running again below zero.
-        self._low[positive] = np.maximum(self._low[positive], 0.0)
+        self._low, self._high = floors(probe), self.system.states.bounds.high
         x, u, θ = traced.f.sx_in()
         w = ca.vertcat(u, θ)
 

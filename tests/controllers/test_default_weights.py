@@ -55,16 +55,13 @@ def after_a_warmer_feed(law, zero, noise=0.0, **settings):
     return np.array(path)
 
 
-@pytest.mark.parametrize(
-    ("law", "zeros", "within"),
-    # The nonlinear one's filter takes a noise that is not stated as a share of the reading.
-    [(LinearMpc, (273.15, 350.0, 400.0), 1e-4), (NonlinearMpc, (273.15,), 0.2)],
-)
-def test_an_unstable_reactor_is_held_alike_wherever_the_zero_is(law, zeros, within):
+# The nonlinear one's integrator chooses its steps by a relative error.
+@pytest.mark.parametrize(("law", "within"), [(LinearMpc, 1e-4), (NonlinearMpc, 0.01)])
+def test_an_unstable_reactor_is_held_alike_wherever_the_zero_is(law, within):
     kelvin = after_a_warmer_feed(law, 0.0)
     assert kelvin.max() < 354
     assert kelvin[-1] == pytest.approx(350, abs=0.05)
-    for zero in zeros:
+    for zero in (273.15, 350.0, 400.0):
         assert after_a_warmer_feed(law, zero) == pytest.approx(kelvin, abs=within)
 
 

@@ -135,7 +135,8 @@ def test_an_error_shows_in_a_fast_state(traced):
 @pytest.mark.parametrize("error", [0.0, -0.1])
 def test_a_state_that_only_seems_to_stay_positive_is_followed_below_zero(traced, error):
     """Within its limits the feed covers the maintenance, but a recovery may be outside them."""
-    guard = plant(lambda x, u, p: {"a": u - 1}, {"a": 1.0}, traced=traced, u_min=1)
+    amount = {"unit": "g/L"}
+    guard = plant(lambda x, u, p: {"a": u - 1}, {"a": 1.0}, traced=traced, bounds=amount, u_min=1)
     model = guard.lookahead.model
     assert -1.3 <= extreme(guard, "a", "min", changes={model.d.start: error}) <= -1 + 1e-6
 
