@@ -127,10 +127,9 @@ const controls = (() => {
         silent ? "silent" : each.health,
         mild ? "warning" : silent || each.health !== "ok" ? "alarm" : "good",
       );
-      // One that has lost an input to the operator, or to its safe value, can be given it back.
-      const lost = each.drives.some((input) =>
-        ["manual", "safe"].includes(status.inputs[input]?.owner),
-      );
+      // One that has lost an input to the operator, its safe value or the guard can have it back.
+      const takers = ["manual", "safe", ...(status.guard?.latched ? ["guard"] : [])];
+      const lost = each.drives.some((input) => takers.includes(status.inputs[input]?.owner));
       const active = each.role === "active" && !lost && !ended;
       if (part("button")) {
         write(part("button"), active ? "In charge" : "Swap in", active ? "swap active" : "swap");
