@@ -1,12 +1,15 @@
 """Whole runs with a guard, and what a scenario's checks say of one."""
 
+import sys
 import time
 import warnings
+from contextlib import ExitStack
 from itertools import groupby
 
 import numpy as np
 import psutil
 import pytest
+from pymodbus.client import ModbusTcpClient
 
 import fermloop
 from fermloop.launch.replay import confirm
@@ -16,6 +19,10 @@ from fermloop.scenario.advice.orders import order_advice
 from fermloop.scenario.checks.amendment import amend_request, amendment, with_amendment
 from runtime.recording.reader import Recording
 from runtime.spec import GuardLimit, GuardSpec
+from tests.devices import free_port
+from tests.fermloop.launch.test_remote import EXAMPLE
+from tests.peers import free_address, spawn
+from tests.processes import fermloop as command
 from tests.processes import sets, until
 
 SCENARIO = "guarded-swap"
@@ -25,6 +32,7 @@ FLOOD = {
     "controllers.wrong.values.D": 0.5,
     "supervisor.active": ["wrong"],
 }
+ENDLESS = {"run.duration": 1000, "events": [], "supervisor.max_misses": 1000}
 
 
 def spells(result):
@@ -89,6 +97,54 @@ def test_a_plant_goes_to_the_recovery_by_itself_while_the_supervisor_stalls(star
     result = fermloop.load(run.folder)
     held = result["D"][result["D.owner"] == "hold"]
     assert (held.size >= 3, set(held.tolist())) == (True, {0.0})
+
+
+def caught(run, controller):
+    """Its command is rejected for a breach, in time. Returns once the run has ended."""
+    run.wait_for(lambda status: status["guard"]["latched"], "the guard stepped in")
+    assert run.status()["guard"]["reason"].startswith("S would pass its max of 3 g/L")
+    run.stop(expect=1)
+    result = fermloop.load(run.folder)
+    assert spells(result)[-2:] == [controller, "guard"]
+    assert 2 < result["S.true"].max() <= 3
+    assert replayed_verdicts(run.folder) > 3
+
+
+def replayed_verdicts(folder):
+    with Recording.open(folder) as recording:
+        (verdicts,) = (each for each in confirm(recording) if each.peer == "guard")
+    assert verdicts.differs_at is None
+    return verdicts.identical
+
+
+@pytest.mark.long
+def test_a_remote_controller_is_caught(start, tmp_path):
+    address = free_address()
+    command("keys", tmp_path / "keys", "far")
+    changes = {
+        "controllers.far.type": "remote",
+        "controllers.far.inputs": ["D"],
+        "controllers.far.measures": ["S"],
+        "network.listen": address,
+        "network.keys": str(tmp_path / "keys"),
+        "supervisor.active": ["far"],
+        "setpoints.S": 5,
+    }
+    run = start(SCENARIO, *sets(ENDLESS | changes))
+    with ExitStack() as stack:
+        spawn(stack, sys.executable, EXAMPLE, address, tmp_path / "keys" / "far.key")
+        caught(run, "far")
+
+
+@pytest.mark.long
+def test_the_client_of_a_served_plant_is_caught(start):
+    port = free_port()
+    run = start(SCENARIO, f"--modbus={port}", "--watchdog=0", *sets(ENDLESS), command="serve")
+    run.wait_ticks(2)
+    with ModbusTcpClient("127.0.0.1", port=port) as client:
+        flood = client.convert_to_registers(0.4, client.DATATYPE.FLOAT32)
+        assert not client.write_registers(6, flood).isError()
+    caught(run, "outside")
 
 
 @pytest.mark.parametrize("peer", ["guard", "estimator"])
@@ -208,8 +264,7 @@ def test_a_short_horizon_is_found_where_the_boldest_command_fails_within_it():
 
 @pytest.mark.long
 def test_an_amendment_gets_the_warnings_of_check_from_where_the_run_is(start):
-    changes = {"run.duration": 1000, "guard.latch": False}  # so that a slow tick does not end it
-    run = start(SCENARIO, *sets(changes | {"events": [], "setpoints.S": 2}))
+    run = start(SCENARIO, *sets(ENDLESS | {"setpoints.S": 2}))
     run.wait_for(lambda status: (status["outputs"].get("S") or 0) > 1.8)
 
     def advice(settings):
