@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from controllers.estimation.linear_observer import LinearObserver, augmented
 from controllers.linear_mpc.design import NEUTRAL, MpcDesign, spread
 from controllers.linear_mpc.settings import LinearMpcSettings
-from controllers.optimization.sizes import stated_noise
+from controllers.optimization.sizes import GROWTH, stated_noise
 from controllers.settings import Context
 from plant_sim.numerics.derivatives import LinearModel
 from runtime.contracts import Array, SettingError
 
 NOISE = 0.01
 """The default standard deviation of a sensor, as a share of its output's size."""
+
+ASIDE = 10.0
+"""Times as much for a scalar that is only measured. One that the inputs hardly move has a small
+size, and would have the first say on the disturbances, at the cost of what is controlled."""
 
 
 def sensor_noise(
@@ -25,7 +31,11 @@ def sensor_noise(
         for name, s in context.sensors.items()
         if name in design.outputs.index and (s.noise or s.relative_noise)
     } | settings.sensor_noise
-    return spread(stated, design.outputs, 1 / design.y_size, NOISE), set(stated)
+    default, held = np.full(design.y_size.size, NOISE), settings.controlled(context)
+    for name, index in design.outputs.index.items():
+        if isinstance(index, int) and name not in held and name not in settings.soft_limits:
+            default[index] *= ASIDE
+    return spread(stated, design.outputs, 1 / design.y_size, default), set(stated)
 
 
 def design_observer(
@@ -71,6 +81,10 @@ def kalman_gain(
 
     A, C = model.A, model.C
     n, gain = len(design.x0), settings.disturbance_gain
+    if gain == LinearMpcSettings.model_fields["disturbance_gain"].default:
+        # A load must be learnt before it has set an unstable mode going.
+        growth = max(float(np.abs(np.linalg.eigvals(design.model.A)).max()), 1.0)
+        gain = min(max(gain, math.log(growth, GROWTH)), 1.0)
     # Noise in the states would soak up errors that the disturbances are there to learn.
     default = design.x_reach * (NOISE if len(A) == n else NOISE / 100)
     process = spread(settings.process_noise, design.system.states, 1 / design.x_size, default)

@@ -42,7 +42,7 @@ class Vessel(Model):
         return {"T": (318 - self.zero - x.T - 0.2 * u.valve) / 10}
 
 
-def after_a_warmer_feed(law, zero, noise=0.0, **settings):
+def after_a_warmer_feed(law, zero, noise=0.0, feed=355.0, **settings):
     limits = {"jacket": Limits(250.0 - zero, 350.0 - zero)}
     loop = Loop(Reactor(zero), limits, {"T": 350.0 - zero}, 0.1)
     if noise:
@@ -50,7 +50,7 @@ def after_a_warmer_feed(law, zero, noise=0.0, **settings):
     mpc, path = loop.build(law, **settings), []
     for tick, error in enumerate(np.random.default_rng(0).normal(0, noise, 70)):
         if tick == 10:
-            loop.plant = loop.system.with_parameters({"feed": 355.0})
+            loop.plant = loop.system.with_parameters({"feed": feed})
         path.append(loop.run(mpc, 1, T=loop.x[1] + error)["T"][0] + zero)
     return np.array(path)
 
@@ -69,6 +69,11 @@ def test_an_unstable_reactor_is_held_alike_wherever_the_zero_is(law, within):
 @pytest.mark.parametrize("settings", [{"noise": 0.1}, {"horizon": 25}], ids=str)
 def test_neither_noise_nor_a_long_horizon_lets_it_run_away(law, settings):
     assert after_a_warmer_feed(law, 0.0, **settings).max() < 355
+
+
+@both
+def test_a_large_load_is_learnt_before_the_reactor_runs_away(law):
+    assert after_a_warmer_feed(law, 0.0, feed=366.0).max() < 360
 
 
 @both

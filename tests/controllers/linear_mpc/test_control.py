@@ -28,7 +28,7 @@ def test_setpoints_are_followed_without_offset_on_a_mismatched_plant(settings):
     mpc = loop.build(LinearMpc, **settings)
     for setpoint in (1.0, 3.0, 0.4):
         loop.setpoints["S"] = setpoint
-        assert loop.run(mpc, 600)["S"][-1] == pytest.approx(setpoint, abs=1e-3)
+        assert loop.run(mpc, 500)["S"][-1] == pytest.approx(setpoint, abs=1e-3)
 
 
 def test_the_default_tuning_is_quick_and_calm():
