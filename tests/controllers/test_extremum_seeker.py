@@ -55,6 +55,12 @@ def test_the_defaults_find_a_peak_of_any_height(start, scale):
     assert Loop(lambda u: scale * hill(u), start).settle() == pytest.approx(0.6, abs=0.003)
 
 
+def test_a_stated_gain_is_free_of_the_objectives_zero():
+    plain, raised = (Loop(lambda u, by=by: hill(u) + by, gain=10.0).run(600) for by in (0, 310))
+    assert raised == pytest.approx(plain, abs=1e-9)
+    assert raised[-CYCLE:].mean() == pytest.approx(0.6, abs=0.01)
+
+
 def test_it_minimises():
     loop = Loop(lambda u: (u - 0.7) ** 2, goal="minimize")
     assert loop.settle() == pytest.approx(0.7, abs=0.003)
