@@ -117,6 +117,7 @@ class AugmentedModel:
         self._floor = np.zeros(size)
         self._floor[:n], self._floor[self.θ] = self.hidden, 1.0
         self._floor *= (self.bounds.low == 0) / 3
+        self._floored = bool(self._floor.any())
         self.identity = np.eye(size)
         self._spread = np.eye(n)[:, self.disturbed]
         self._no_disturbance = np.zeros(n)
@@ -130,7 +131,9 @@ class AugmentedModel:
     def corrected(self, z: Array, change: Array) -> Array:
         """z + change, within the bounds."""
         new = self.bounds.clip(z + change)
-        return np.where(self._floor, np.maximum(new, self._floor * z), new)
+        return (
+            np.where(self._floor, np.maximum(new, self._floor * z), new) if self._floored else new
+        )
 
     def greatest_terms(self, z: Array, u: Array, slopes: tuple[Array, Array]) -> Array:
         """For each state, the most that any one state or input changes it in a tick."""

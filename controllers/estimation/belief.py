@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,21 @@ from plant_sim.numerics.integration import IntegrationError
 from runtime.contracts import Array
 
 NO_CONTRADICTION = Contradiction()
+
+
+@cache
+def _solver() -> Callable[[Array, Array], Array]:
+    """As `np.linalg.solve`, whose checks take far longer than so small a system."""
+    from scipy.linalg.lapack import dgesv
+
+    def solve(matrix: Array, right: Array) -> Array:
+        solution: Array
+        _, _, solution, singular = dgesv(matrix, right)
+        if singular:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return solution
+
+    return solve
 
 
 @dataclass(slots=True)
@@ -46,11 +62,11 @@ class Belief:
         HP = H.dot(P)
         S = HP.dot(H.T)
         S.ravel()[:: len(R) + 1] += R
-        K = (HP / S if len(R) == 1 else np.linalg.solve(S, HP)).T
+        K = (HP / S if len(R) == 1 else _solver()(S, HP)).T
         change = K.dot(innovation)
         keep = model.identity - K.dot(H)
         P = keep.dot(P).dot(keep.T) + (K * R).dot(K.T)  # Joseph's form stays positive
-        if not math.isfinite(change.sum() + P.trace()):
+        if not math.isfinite(sum(change.tolist()) + sum(P.diagonal().tolist())):
             raise IntegrationError("the state estimate is not finite")
         self.z, self.P = model.corrected(z, change), P
 

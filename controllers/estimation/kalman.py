@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from operator import gt
 
 import numpy as np
 
@@ -111,7 +112,9 @@ class KalmanFilter:
         ticks = round((moment.time - before.time) / model.tick, 6)
         count, z, P, effort = max(1, round(ticks)), before.z, before.P, before.effort
         sizes = model.sizes(z)
-        Q = self.adaptation.process_noise(before, sizes, moment.u) * (ticks / count)
+        Q = self.adaptation.process_noise(before, sizes, moment.u)
+        if ticks != count:
+            Q *= ticks / count
         effect = np.zeros((model.size, moment.u.size)) if moment.u_error is not None else None
         for _ in range(count):
             z, F, B, effort = model.step(z, moment.u, ticks / count, effort)
@@ -123,13 +126,14 @@ class KalmanFilter:
                 effect[:n] += B * moment.u_error
         if effect is not None:
             P += effect.dot(effect.T)
-        if not math.isfinite(spread := P.trace()):
+        variances = P.diagonal().tolist()  # numpy is slower for so few numbers
+        if not math.isfinite(sum(variances)):
             raise IntegrationError("the state estimate is not finite")
-        if spread and ((variances := P.diagonal()[:n]) > sizes**2).any():
+        if any(map(gt, variances, (sizes * sizes).tolist())):
             # The variance of what is not observable would grow without end.
             most = np.maximum(2 * np.maximum(sizes, model.x_scales.typical), self.prior[1][:n])
             shrink = np.ones(model.size)
-            shrink[:n] = most / np.sqrt(np.maximum(variances, most**2))
+            shrink[:n] = most / np.sqrt(np.maximum(variances[:n], most**2))
             P *= shrink * shrink[:, None]
         slopes = (F[:n, : model.θ.stop], B) if ticks == count else before.slopes
         judged = before.contradiction, before.unexplained
@@ -138,7 +142,7 @@ class KalmanFilter:
     def _correct(self, belief: Belief, moment: Moment[Belief]) -> None:
         model, z, P = self.model, belief.z, belief.P
         y, H = model.observe(z, moment.u)
-        expected, variances = y.tolist(), (H.dot(P) * H).sum(axis=1).tolist()
+        expected, variances = y.tolist(), np.vecdot(H.dot(P), H).tolist()
         belief.innovations = dict(belief.innovations)
         rows: list[int] = []
         errors: list[float] = []
@@ -173,7 +177,7 @@ class KalmanFilter:
             errors += own
             R += [noise] * len(entries)
         if rows:
-            belief.update(model, H[rows], np.array(errors), np.array(R))
+            belief.update(model, H.take(rows, 0), np.array(errors), np.array(R))
             self._allow_for_move(belief, z, self._slow.isdisjoint(moment.results))
         if belief.slopes and (
             belief.contradiction.signals or any(s.troubled for s in belief.innovations.values())

@@ -91,6 +91,7 @@ class Observer:
         self.belief: Belief | None = None
         self._time = -np.inf
 
+    @np.errstate(all="ignore")
     def update(self, sample: Sample) -> Belief | None:
         """None while a first reading that belies the scenario awaits its second.
 
@@ -101,8 +102,7 @@ class Observer:
         self.findings = findings = Findings(
             self.filter.passed_over, too_old, "", self.filter.warnings
         )
-        with np.errstate(all="ignore"):
-            self.belief = belief = self.history.present()
+        self.belief = belief = self.history.present()
         if belief.failure:
             raise IntegrationError(belief.failure)
         findings.contradiction = belief.contradiction.message

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from operator import le
 
 import numpy as np
 
@@ -27,6 +28,9 @@ from plant_sim.numerics.probe import Probe
 from plant_sim.numerics.scaling import input_sizes
 from plant_sim.numerics.tracing import Untraceable
 from runtime.contracts import ESTIMATE, Array, Findings, Sample, SettingError, StepFailed
+
+FOLLOWED = 0.01
+"""A plan was followed if each input was applied to within this share of its range."""
 
 
 class NonlinearMpc:
@@ -84,6 +88,7 @@ class NonlinearMpc:
             self.uncertainty = Uncertainty(context, self.forecaster, self.source.observer)
         self.breaches = Breaches(s.soft_limits, objective.sizes, context, s.sensor_noise)
         self._limited, self._breach = [position(system, name) for name in s.soft_limits], ""
+        self._rows, self._near = np.arange(count), (FOLLOWED * ranges).tolist()
         self.plan: Array | None = None
         self._last: Forecast | None = None
         self.diagnostics: dict[str, float | str] = {}
@@ -98,7 +103,7 @@ class NonlinearMpc:
             self.constraints = InputConstraints(self.driven, sample.limits, self.period, self.count)
         # The plan that stays as near as it may to the applied inputs.
         nearest = self.constraints.proposal([applied[name] for name in self.driven], applied)
-        hold = np.array([list(nearest.values())]).repeat(self.count, axis=0)
+        hold = np.array(list(nearest.values()), ndmin=2).repeat(self.count, 0)
         first = not self.diagnostics
         solution = self._attempt(sample, hold)
         if first:
@@ -106,16 +111,16 @@ class NonlinearMpc:
         plan = hold if solution is None else solution.plan
         return self.constraints.proposal(plan[0].tolist(), applied)
 
+    @np.errstate(all="ignore")
     def _attempt(self, sample: Sample, hold: Array) -> Solution | None:
         self.predictor.relax()
         try:
-            with np.errstate(all="ignore"):
-                if (state := self.source.update(sample, self.needed)) is None:
-                    self.diagnostics = {"status": "no measurement"}
-                    return None
-                if self._limited:
-                    self._breach = self.breaches.review(self._limited_now(sample, state))
-                solution = self._solve(sample, state, hold)
+            if (state := self.source.update(sample, self.needed)) is None:
+                self.diagnostics = {"status": "no measurement"}
+                return None
+            if self._limited:
+                self._breach = self.breaches.review(self._limited_now(sample, state))
+            solution = self._solve(sample, state, hold)
         except (IntegrationError, SolveError) as error:
             self.plan = self._last = self.optimizer.learnt = None
             self.diagnostics = {"status": f"failed: {error}"}
@@ -165,23 +170,22 @@ class NonlinearMpc:
     def _first_guess(self, at: Situation, hold: Array, elapsed: int) -> Forecast:
         optimizer, plan, last, start = self.optimizer, self.plan, self._last, hold
         # A plan that was not followed is no guide: the search starts from what was.
-        ranges = optimizer.ranges[: hold.shape[1]]
-        if plan is not None and np.abs((plan[0] - hold[0]) / ranges).max() <= 0.01:
-            start = plan[np.minimum(np.arange(self.count) + elapsed, self.count - 1)]
+        if plan is not None and all(map(le, abs(plan[0] - hold[0]).tolist(), self._near)):
+            start = plan.take(self._rows + elapsed, 0, mode="clip")
         try:
             forecast = optimizer.forecast(at, start)
         except IntegrationError:
             forecast = optimizer.forecast(at, start := hold)
         if forecast.economic_slopes is not None and not forecast.economic_slopes.any():
             # With no slope to follow, as for a product of two zeros, the search would never leave.
-            middle = at.constraints.box.clip(hold + ranges / 2)
+            middle = at.constraints.box.clip(hold + optimizer.ranges[: hold.shape[1]] / 2)
             with suppress(IntegrationError):
                 forecast = min(forecast, optimizer.forecast(at, middle), key=lambda each: each.cost)
         if self.gain is None or (last and forecast.cost - last.cost <= abs(last.cost)):
             return forecast
         states = at.x[None].repeat(self.count, axis=0)
         if last and start is not hold:
-            states = last.states.take(np.arange(self.count) + elapsed - 1, axis=0, mode="clip")
+            states = last.states.take(self._rows + elapsed - 1, axis=0, mode="clip")
         with suppress(IntegrationError):
             calmer = stabilized(self.forecaster, at, self.gain, start, states)
             forecast = calmer if calmer.cost < forecast.cost else forecast

@@ -5,6 +5,7 @@ cost = Σ q (z − r)² + Σ ρ Δu² + Σ w (excess over a weighted limit)² ±
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from plant_sim.numerics.prediction import Predictor
 from runtime.contracts import Array
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Situation:
     """What one tick's problem starts from."""
 
@@ -48,6 +49,8 @@ class Forecast:
     z: Array
     slopes: Array
     """dz/dU, by period, signal and entry of U."""
+    errors: Array
+    """Of the tracked signals, one period after another, each times the root of its weight."""
     changes: Array
     excess: Array
     """Over each soft limit, by period."""
@@ -63,8 +66,10 @@ class Forecast:
     def limits_violation(self, change: Array) -> float:
         """What the linearised model makes of the violation after this change of U."""
         assert self.limits is not None
-        values = self.limits.matrix @ change
-        return float(np.linalg.norm(values - np.clip(values, self.limits.low, self.limits.high)))
+        matrix, low, high = self.limits
+        values = matrix.dot(change)
+        excess = values - np.minimum(np.maximum(values, low), high)
+        return math.sqrt(excess.dot(excess))
 
 
 class Forecaster:
@@ -83,7 +88,7 @@ class Forecaster:
         self.driven, self.period = np.array(driven), period
         self.signals = np.array(objective.signals)
         self.row = np.minimum(np.arange(horizon), count - 1)  # of the plan, by period
-        self.rho, self.q = np.tile(objective.rho, count), np.tile(objective.q, horizon)
+        self.rho, self.root_q = np.tile(objective.rho, count), np.tile(objective.q**0.5, horizon)
         self.usual_cost = horizon * objective.worth
         finite = np.isfinite(objective.w)
         self.weighted, self.exact = np.flatnonzero(finite), np.flatnonzero(~finite)
@@ -95,26 +100,30 @@ class Forecaster:
         every = np.eye(predictor.system.inputs.size)[:, driven]
         self.selection = np.array([np.kron(np.eye(count)[k], every) for k in self.row])
         self._by_plan = predictor.chain(self.selection)
+        # From U and the applied inputs, by one product: all the inputs by period, and ΔU.
+        held = np.tile(np.eye(len(every)) - every @ every.T, (horizon, 1))
+        self._inputs = np.hstack([np.vstack(list(self.selection)), held])
+        self._changes = np.hstack([self.difference, -self.selection[0].T])
 
     def inputs(self, at: Situation, plan: Array) -> Array:
         """All of them, by period."""
-        inputs = at.u[None].repeat(len(self.row), axis=0)
-        inputs[:, self.driven] = at.constraints.box.clip(plan).take(self.row, axis=0)  # round-off
+        plan = at.constraints.box.clip(plan)  # round-off
+        inputs: Array = self._inputs.dot(np.concatenate((plan.ravel(), at.u)))
+        inputs = inputs.reshape(len(self.row), -1)
         return inputs if at.dosed is None else inputs + at.dosed
 
     def forecast(self, at: Situation, plan: Array) -> Forecast:
         """Raises IntegrationError if the model cannot follow this plan."""
         objective, k, inputs = self.objective, len(self.objective.q), self.inputs(at, plan)
         states, z, slopes = self._predict(at, inputs, at.θ)
-        changes = self.difference @ plan.ravel()
-        changes[: len(self.driven)] -= at.u[self.driven]
-        errors, excess = (z[:, :k] - at.r).ravel(), z[:, k : k + objective.w.size]
-        cost = self.q.dot(errors * errors) + self.rho.dot(changes * changes)
+        changes = self._changes.dot(np.concatenate((plan.ravel(), at.u)))
+        errors, excess = (z[:, :k] - at.r).ravel() * self.root_q, z[:, k : k + objective.w.size]
+        cost = errors.dot(errors) + self.rho.dot(changes * changes)
         if excess.size:
             excess = excess - np.clip(excess, objective.low, objective.high)
             cost += (excess[:, self.weighted] ** 2 @ self.w).sum()
         found = Forecast(
-            plan, states, z, slopes, changes, excess, float(cost), self.predictor.method
+            plan, states, z, slopes, errors, changes, excess, float(cost), self.predictor.method
         )
         if objective.factors:
             self._add_product(found)

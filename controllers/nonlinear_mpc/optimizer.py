@@ -9,7 +9,6 @@ iterations, and never needs a clock.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +26,14 @@ STEP_TOLERANCE = 1e-4
 COST_TOLERANCE = 1e-7
 """Or once an iteration gains less than this share of the cost."""
 
+RIDGE = 1e-10
+"""Added to the scaled Hessian, it keeps the factorisation sound whatever the weights."""
+
 MEMORY = 0.9
 """The share of the learnt curvature that is kept from one tick to the next."""
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     plan: Array
     status: str
     iterations: int
@@ -56,6 +57,9 @@ class Optimizer:
         differences = forecaster.difference * self.ranges
         self.move_gradient = differences.T * forecaster.rho
         self.move_hessian = self.move_gradient @ differences
+        self.scales = np.outer(forecaster.root_q, self.ranges)
+        """From the slopes of the tracked signals to those of the errors, by shares of the ranges."""
+        self.ridge = RIDGE * np.eye(len(self.ranges))
         self.scaled_rows: tuple[InputConstraints, Array, Array] | None = None
         self.learnt: Array | None = None
         """With an economic objective: the Hessian of the Lagrangian, as far as it is known."""
@@ -63,13 +67,13 @@ class Optimizer:
     def real_time(self, at: Situation, start: Forecast) -> Solution:
         """One full step: the iterations are spread over the ticks."""
         if self.objective.factors:  # its Hessian is too rough for a step that is not checked
-            return replace(self.converge(at, start, 1), status="one step")
+            return self.converge(at, start, 1)._replace(status="one step")
         return Solution(start.plan + self._step(at, start).change, "one step", 1, start)
 
     def converge(self, at: Situation, now: Forecast, max_iterations: int) -> Solution:
         economic, penalty = bool(self.objective.factors), 0.0
         if self.learnt is not None:
-            self.learnt = MEMORY * self.learnt + (1 - MEMORY) * self._first_hessian(at, now)
+            self.learnt = MEMORY * self.learnt + (1 - MEMORY) * self._first_hessian(now)
         for iteration in range(1, max_iterations + 1):
             fresh, step = self.learnt is None, self._step(at, now)
             if np.abs(step.change.ravel() / self.ranges).max() < STEP_TOLERANCE:
@@ -90,7 +94,7 @@ class Optimizer:
                 now = better
                 continue
             if economic:
-                self._learn(at, now, better, step)
+                self._learn(now, better, step)
             gain = now.cost - better.cost + penalty * (now.violation - better.violation)
             if gain < COST_TOLERANCE * (self.forecaster.usual_cost if economic else now.cost):
                 return Solution(better.plan, "converged", iteration, better)
@@ -148,28 +152,26 @@ class Optimizer:
         gradient: Array = g * self.ranges + self.move_gradient.dot(now.changes)
         return gradient
 
-    def _squares(self, at: Situation, now: Forecast) -> tuple[Array, Array]:
+    def _squares(self, now: Forecast) -> tuple[Array, Array]:
         """The Gauss–Newton Hessian and the gradient of the errors and the moves."""
-        k = len(self.objective.q)
-        J = (now.slopes[:, :k] * self.ranges).reshape(-1, len(self.ranges))
-        weighted = J.T * self.forecaster.q
-        g = weighted.dot((now.z[:, :k] - at.r).ravel()) + self.move_gradient.dot(now.changes)
-        return weighted.dot(J) + self.move_hessian, g
+        J = now.slopes[:, : len(self.objective.q)].reshape(self.scales.shape) * self.scales
+        g = now.errors.dot(J) + self.move_gradient.dot(now.changes)
+        return J.T.dot(J) + self.move_hessian, g
 
-    def _first_hessian(self, at: Situation, now: Forecast) -> Array:
+    def _first_hessian(self, now: Forecast) -> Array:
         """Firm enough that no input leaps far beyond its range."""
         assert now.economic_slopes is not None
         least = 0.05 * float(np.abs(now.economic_slopes * self.ranges).max())
-        return self._squares(at, now)[0] + least * np.eye(len(self.ranges))
+        return self._squares(now)[0] + least * np.eye(len(self.ranges))
 
-    def _learn(self, at: Situation, before: Forecast, after: Forecast, step: Step) -> None:
+    def _learn(self, before: Forecast, after: Forecast, step: Step) -> None:
         """A BFGS update, with Powell's damping to keep the Hessian positive."""
         H = self.learnt
         assert H is not None
         assert before.economic_slopes is not None
         assert after.economic_slopes is not None
         s = (after.plan - before.plan).ravel() / self.ranges
-        y = self._squares(at, after)[1] - self._squares(at, before)[1]
+        y = self._squares(after)[1] - self._squares(before)[1]
         y += (after.economic_slopes - before.economic_slopes) * self.ranges / 2
         if before.limits and after.limits and step.multipliers is not None:
             y += step.multipliers @ (after.limits.matrix - before.limits.matrix) * self.ranges
@@ -191,12 +193,15 @@ class Optimizer:
     def _step(self, at: Situation, now: Forecast) -> Step:
         """The best change of plan on the linearised model. The QP has it in shares of the range."""
         objective, size = self.objective, len(self.ranges)
-        H, g = self._squares(at, now)
+        H, g = self._squares(now)
         if now.economic_slopes is not None:
-            H = self.learnt = self._first_hessian(at, now) if self.learnt is None else self.learnt
+            H = self.learnt = self._first_hessian(now) if self.learnt is None else self.learnt
             g += now.economic_slopes * self.ranges / 2
-        scale = H.diagonal().max()
+        scale = max(diagonal := H.diagonal().tolist())
         H, g = H / scale, g / scale
+        if not math.isfinite(sum(diagonal) + sum(g.tolist())):  # no entry exceeds the diagonal
+            raise SolveError("the predictions overflow")
+        H += self.ridge
 
         A, norms = self._scaled_rows(at.constraints)
         limited = at.constraints.constrained(now.plan)
@@ -214,9 +219,6 @@ class Optimizer:
                 [[H, np.zeros((size, slacks))], [np.zeros((slacks, size)), np.eye(slacks)]]
             )
             g = np.concatenate([g, np.zeros(slacks)])
-        if not math.isfinite(H.sum() + g.sum()):
-            raise SolveError("the predictions overflow")
-        H.flat[:: len(H) + 1] += 1e-10  # keeps the factorisation sound whatever the weights
         if now.limits is None:
             solution, multipliers = self.qp.solve(H, g, A, low, high)[0], None
         else:

@@ -53,6 +53,7 @@ class InputConstraints:
         moves = np.kron(np.eye(count - 1, count, 1) - np.eye(count - 1, count), np.eye(m)[rated])
         self.rows: Array = np.vstack([moves, np.kron(np.eye(count), self.links)])
         """The combinations of U that are limited: moves after the first, then links."""
+        self._limited: Array = np.vstack([np.eye(count * m), self.rows])
         steps, slacks = np.tile(step[rated], count - 1), np.tile(self.slack, count)
         self._sides = np.zeros((2, count * m + len(self.rows)))
         self._sides[:, count * m :] = [[*-steps, *slacks - np.inf], [*steps, *slacks]]
@@ -61,18 +62,23 @@ class InputConstraints:
         self._units = list(zip(names, self.origin.tolist(), self.size.tolist(), strict=True))
         named = any(limits[name].min_input or limits[name].max_input for name in names)
         self._varies = named or bool(rated.any())
-        self._last: tuple[Array, Array] | None = None
+        others = {n for name in names for n in (limits[name].min_input, limits[name].max_input)}
+        self._decisive = [name for name, has_rate in zip(names, rated, strict=True) if has_rate]
+        self._decisive += [name for name in others if name and name not in names]
+        """The applied inputs on which the sides depend."""
+        self._last: tuple[list[float], tuple[Array, Array]] | None = None
 
     def at(self, applied: Mapping[str, float]) -> tuple[Array, Array]:
         """The least and greatest values, as two rows: of v at rest, and of U, then `rows` · U."""
-        if self._last is None or self._varies:
+        decisive = [applied[name] for name in self._decisive] if self._decisive else []
+        if self._last is None or decisive != self._last[0]:
             ranges = np.array([self._ranges(applied, time) for time in (math.inf, self.period)])
             ever, first = (ranges - self.origin) / self.size
             sides, m = self._sides.copy(), len(self.names)
             sides[:, : self.count * m].reshape(2, -1, m)[:] = ever[:, None]
             sides[:, :m] = first
-            self._last = ever, sides
-        return self._last
+            self._last = decisive, (ever, sides)
+        return self._last[1]
 
     def _ranges(self, applied: Mapping[str, float], time: float) -> list[list[float]]:
         """The least and the greatest values that the inputs can reach in this time."""
@@ -86,7 +92,8 @@ class InputConstraints:
 
     def constrained(self, plan: Array) -> Array:
         """U, then `rows` · U."""
-        return np.concatenate([plan.ravel(), self.rows @ plan.ravel()])
+        values: Array = self._limited.dot(plan.ravel())
+        return values
 
     def proposal(self, plan: Sequence[float], applied: Mapping[str, float]) -> dict[str, float]:
         """A flat plan's first row in the inputs' own units, free of round-off beyond the limits."""
