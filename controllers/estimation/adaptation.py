@@ -63,15 +63,16 @@ class Adaptation:
     def process_noise(self, belief: Belief, sizes: Array, u: Array) -> Array:
         """The diagonal of Q, for one tick."""
         model, Q, fastest = self.model, np.zeros(self.model.size), 0.0
-        Q[: model.n] = self._round_off * sizes**2
+        Q[: model.n] = self._round_off * sizes * sizes
         for name, seen in belief.innovations.items():
             share = self.walks.get(name, 0.0)
             if share or seen.walk:
-                rows, state, error = model.channels[name][2:]
+                _, _, rows, state, error = model.channels[name]
                 size = model.typical[rows] if state is None else sizes[state]
                 Q[error] += (share * size) ** 2 + seen.walk**2
-                fastest = max(fastest, share, seen.walk / _greatest(size))
-        if fastest and self._hidden.size:
+                if self._hidden.size:
+                    fastest = max(fastest, share, seen.walk / _greatest(size))
+        if fastest:
             walk = HIDDEN_SHARE * self._plausible(fastest * sizes, belief, sizes, u)
             Q[self._hidden_errors] += walk**2
         return Q

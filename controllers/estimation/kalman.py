@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from operator import gt
 
 import numpy as np
 
@@ -109,7 +108,7 @@ class KalmanFilter:
 
     def _predict(self, before: Belief, moment: Moment[Belief]) -> Belief:
         model, n = self.model, self.model.n
-        ticks = round((moment.time - before.time) / model.tick, 6)
+        ticks = round((moment.time - before.time) / model.tick * 1e6) / 1e6
         count, z, P, effort = max(1, round(ticks)), before.z, before.P, before.effort
         sizes = model.sizes(z)
         Q = self.adaptation.process_noise(before, sizes, moment.u)
@@ -129,7 +128,7 @@ class KalmanFilter:
         variances = P.diagonal().tolist()  # numpy is slower for so few numbers
         if not math.isfinite(sum(variances)):
             raise IntegrationError("the state estimate is not finite")
-        if any(map(gt, variances, (sizes * sizes).tolist())):
+        if any(v > 4 * size * size for v, size in zip(variances, sizes.tolist(), strict=False)):
             # The variance of what is not observable would grow without end.
             most = np.maximum(2 * np.maximum(sizes, model.x_scales.typical), self.prior[1][:n])
             shrink = np.ones(model.size)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from operator import le
+from operator import le, sub
 
 import numpy as np
 
@@ -90,6 +90,7 @@ class NonlinearMpc:
         self._limited, self._breach = [position(system, name) for name in s.soft_limits], ""
         self._rows, self._near = np.arange(count), (FOLLOWED * ranges).tolist()
         self.plan: Array | None = None
+        self._first_row: list[float] = []
         self._last: Forecast | None = None
         self.diagnostics: dict[str, float | str] = {}
 
@@ -101,18 +102,17 @@ class NonlinearMpc:
         applied = sample.applied
         if sample.limits != self.constraints.limits:
             self.constraints = InputConstraints(self.driven, sample.limits, self.period, self.count)
-        # The plan that stays as near as it may to the applied inputs.
+        # What stays as near as it may to the applied inputs.
         nearest = self.constraints.proposal([applied[name] for name in self.driven], applied)
-        hold = np.array(list(nearest.values()), ndmin=2).repeat(self.count, 0)
+        held = list(nearest.values())
         first = not self.diagnostics
-        solution = self._attempt(sample, hold)
+        solution = self._attempt(sample, held)
         if first:
             self.diagnostics["derivatives"] = self.derivatives
-        plan = hold if solution is None else solution.plan
-        return self.constraints.proposal(plan[0].tolist(), applied)
+        return nearest if solution is None else self.constraints.proposal(self._first_row, applied)
 
     @np.errstate(all="ignore")
-    def _attempt(self, sample: Sample, hold: Array) -> Solution | None:
+    def _attempt(self, sample: Sample, held: list[float]) -> Solution | None:
         self.predictor.relax()
         try:
             if (state := self.source.update(sample, self.needed)) is None:
@@ -120,12 +120,13 @@ class NonlinearMpc:
                 return None
             if self._limited:
                 self._breach = self.breaches.review(self._limited_now(sample, state))
-            solution = self._solve(sample, state, hold)
+            solution = self._solve(sample, state, held)
         except (IntegrationError, SolveError) as error:
             self.plan = self._last = self.optimizer.learnt = None
             self.diagnostics = {"status": f"failed: {error}"}
             raise StepFailed(f"no plan was found: {error}") from error
         self.plan, self._last = solution.plan, solution.last
+        self._first_row = solution.plan[0].tolist()
         self.diagnostics = {
             "status": solution.status,
             "iterations": solution.iterations,
@@ -149,42 +150,53 @@ class NonlinearMpc:
             signals = np.append(signals, y.value[0] + state.bias)
         return [float(signals[index]) for index in self._limited]
 
-    def _solve(self, sample: Sample, state: State, hold: Array) -> Solution:
+    def _solve(self, sample: Sample, state: State, held: list[float]) -> Solution:
         optimizer, constraints = self.optimizer, self.constraints
         u = self.system.inputs.pack(sample.applied)
         r = np.array([sample.setpoints[name] for name in self.tracked])
-        # With `hold` admitted there is always a solution, even from a safe value beyond the limits.
-        sides, held = constraints.at(sample.applied)[1], constraints.constrained(hold)
-        low, high = np.minimum(sides[0], held), np.maximum(sides[1], held)
+        # With `held` admitted there is always a solution, even from a safe value beyond the limits.
+        low, high = constraints.admitting(held, sample.applied)
         at = Situation(*state, u, r, constraints, low, high)
         if self.preview:
             dosed = self.preview.doses(sample, self.system.inputs.names)
             at = replace(at, r=self.preview.setpoints(sample, self.tracked), dosed=dosed)
         if self.uncertainty:
-            at = self.uncertainty.allowed_for(at, sample, hold if self.plan is None else self.plan)
-        forecast = self._first_guess(at, hold, round(sample.dt / self.period))
+            about = self._holding(held) if self.plan is None else self.plan
+            at = self.uncertainty.allowed_for(at, sample, about)
+        forecast = self._first_guess(at, held, round(sample.dt / self.period))
         if self.settings.mode == "real_time":
             return optimizer.real_time(at, forecast)
         return optimizer.converge(at, forecast, self.settings.max_iterations)
 
-    def _first_guess(self, at: Situation, hold: Array, elapsed: int) -> Forecast:
-        optimizer, plan, last, start = self.optimizer, self.plan, self._last, hold
+    def _holding(self, row: list[float]) -> Array:
+        return np.tile(row, (self.count, 1))
+
+    def _first_guess(self, at: Situation, held: list[float], elapsed: int) -> Forecast:
+        optimizer, last, forecast = self.optimizer, self._last, None
         # A plan that was not followed is no guide: the search starts from what was.
-        if plan is not None and all(map(le, abs(plan[0] - hold[0]).tolist(), self._near)):
-            start = plan.take(self._rows + elapsed, 0, mode="clip")
-        try:
-            forecast = optimizer.forecast(at, start)
-        except IntegrationError:
-            forecast = optimizer.forecast(at, start := hold)
+        misses = map(abs, map(sub, self._first_row, held))
+        if self.plan is not None and all(map(le, misses, self._near)):
+            try:  # noqa: SIM105
+                shifted = self.plan.take(self._rows + elapsed, 0, mode="clip")
+                forecast = optimizer.forecast(at, shifted)
+            except IntegrationError:
+                pass
+        warm, forecast = (
+            forecast is not None,
+            forecast or optimizer.forecast(at, self._holding(held)),
+        )
+        start = forecast.plan
         if forecast.economic_slopes is not None and not forecast.economic_slopes.any():
             # With no slope to follow, as for a product of two zeros, the search would never leave.
-            middle = at.constraints.box.clip(hold + optimizer.ranges[: hold.shape[1]] / 2)
+            middle = at.constraints.box.clip(
+                self._holding(held) + optimizer.ranges[: len(held)] / 2
+            )
             with suppress(IntegrationError):
                 forecast = min(forecast, optimizer.forecast(at, middle), key=lambda each: each.cost)
         if self.gain is None or (last and forecast.cost - last.cost <= abs(last.cost)):
             return forecast
         states = at.x[None].repeat(self.count, axis=0)
-        if last and start is not hold:
+        if last and warm:
             states = last.states.take(self._rows + elapsed - 1, axis=0, mode="clip")
         with suppress(IntegrationError):
             calmer = stabilized(self.forecaster, at, self.gain, start, states)

@@ -41,6 +41,11 @@ class Situation:
     dosed: Array | None = None
     """What doses add to the inputs, by period."""
 
+    def admits(self, plan: Array, slack: float = 0.0) -> bool:
+        values = self.constraints.constrained(plan)
+        excess = values - np.minimum(np.maximum(values, self.low), self.high)
+        return bool(excess.dot(excess) <= slack * slack)
+
 
 @dataclass(slots=True)
 class Forecast:
@@ -107,8 +112,8 @@ class Forecaster:
 
     def inputs(self, at: Situation, plan: Array) -> Array:
         """All of them, by period."""
-        plan = at.constraints.box.clip(plan)  # round-off
-        inputs: Array = self._inputs.dot(np.concatenate((plan.ravel(), at.u)))
+        U = at.constraints.plan_box.clip(plan.ravel())  # round-off
+        inputs: Array = self._inputs.dot(np.concatenate((U, at.u)))
         inputs = inputs.reshape(len(self.row), -1)
         return inputs if at.dosed is None else inputs + at.dosed
 

@@ -78,8 +78,7 @@ class Optimizer:
             fresh, step = self.learnt is None, self._step(at, now)
             if np.abs(step.change.ravel() / self.ranges).max() < STEP_TOLERANCE:
                 return Solution(now.plan + step.change, "converged", iteration, now)
-            limited = at.constraints.constrained(now.plan)
-            if not ((at.low - 1e-9 <= limited).all() and (limited <= at.high + 1e-9).all()):
+            if not at.admits(now.plan, 1e-9):
                 # A warm start outside today's limits is not worth comparing with.
                 now = self.forecast(at, now.plan + step.change)
                 continue
@@ -198,10 +197,14 @@ class Optimizer:
             H = self.learnt = self._first_hessian(now) if self.learnt is None else self.learnt
             g += now.economic_slopes * self.ranges / 2
         scale = max(diagonal := H.diagonal().tolist())
-        H, g = H / scale, g / scale
         if not math.isfinite(sum(diagonal) + sum(g.tolist())):  # no entry exceeds the diagonal
             raise SolveError("the predictions overflow")
-        H += self.ridge
+        H = H + scale * self.ridge
+        if not objective.w.size and (free := self.qp.unconstrained(H, g)) is not None:
+            change = (free * self.ranges).reshape(now.plan.shape)
+            if at.admits(now.plan + change):  # as it does on most ticks
+                return Step(change)
+        H, g = H / scale, g / scale
 
         A, norms = self._scaled_rows(at.constraints)
         limited = at.constraints.constrained(now.plan)

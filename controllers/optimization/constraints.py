@@ -35,6 +35,7 @@ class InputConstraints:
         fixed = np.transpose([(limits[name].min, limits[name].max) for name in names])
         self.box = Box(*(fixed - self.origin) / self.size)
         """The min and max that hold whatever the other inputs are."""
+        self.plan_box = Box(np.tile(self.box.low, count), np.tile(self.box.high, count))
         step: Array = [limits[name].max_rate * period for name in names] / self.size
 
         unit = dict(zip(names, np.eye(m), strict=True))
@@ -54,6 +55,7 @@ class InputConstraints:
         self.rows: Array = np.vstack([moves, np.kron(np.eye(count), self.links)])
         """The combinations of U that are limited: moves after the first, then links."""
         self._limited: Array = np.vstack([np.eye(count * m), self.rows])
+        self._held: Array = self._limited @ np.tile(np.eye(m), (count, 1))
         steps, slacks = np.tile(step[rated], count - 1), np.tile(self.slack, count)
         self._sides = np.zeros((2, count * m + len(self.rows)))
         self._sides[:, count * m :] = [[*-steps, *slacks - np.inf], [*steps, *slacks]]
@@ -79,6 +81,11 @@ class InputConstraints:
             sides[:, :m] = first
             self._last = decisive, (ever, sides)
         return self._last[1]
+
+    def admitting(self, row: Sequence[float], applied: Mapping[str, float]) -> tuple[Array, Array]:
+        """The sides of U and `rows` · U, widened if need be for the plan that holds this row."""
+        sides, held = self.at(applied)[1], self._held.dot(row)
+        return np.minimum(sides[0], held), np.maximum(sides[1], held)
 
     def _ranges(self, applied: Mapping[str, float], time: float) -> list[list[float]]:
         """The least and the greatest values that the inputs can reach in this time."""

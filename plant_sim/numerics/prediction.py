@@ -7,7 +7,6 @@ disturbance d is constant, and takes no state out of its bounds, nor a concentra
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
@@ -224,6 +223,7 @@ class TracedPredictor(Predictor):
         both = ca.densify(ca.vec(ca.horzcat(y, by_all).T))
         self._h = Kernel(ca.Function("h", arguments, [both], {"cse": True}))
         self._outputs = {N: self._output_arrays(N) for N in self._paths}
+        self._levels = list(enumerate(self.SUBSTEPS))
         self._methods = [f"RK4 x {count}" for count in self.SUBSTEPS]
         self._level = 0
         self._error = 0.0
@@ -270,9 +270,9 @@ class TracedPredictor(Predictor):
         self, x: Array, inputs: Array, d: Array, period: float, θ: Array | None = None
     ) -> Linearized:
         path, held = self._paths[len(inputs)], self._held(inputs, θ)
-        fewest = bisect_left(self.SUBSTEPS, period / self.system.model.max_step)
-        for level in range(max(self._level, fewest), len(self.SUBSTEPS)):
-            if (error := path.integrate(x, held, d, period, self.SUBSTEPS[level])) <= 1:
+        fewest = period / self.system.model.max_step
+        for level, count in self._levels[self._level :]:
+            if count >= fewest and (error := path.integrate(x, held, d, period, count)) <= 1:
                 self._error = max(error, self._error if level == self._level else 0.0)
                 self._level, self.method = level, self._methods[level]
                 return self._split(path.ends.copy(), path.slopes.copy())
