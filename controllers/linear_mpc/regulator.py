@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from operator import lt
 from typing import Any
 
 import numpy as np
@@ -129,7 +130,9 @@ class Condensed:
         self._H, self._qp = _symmetric(self._H), QpSolver()
 
     def constrain(self, constraints: InputConstraints) -> None:
-        self._rows = constraints.rows
+        self._rows, inverse = constraints.rows, np.linalg.inv(self._H)
+        self._unconstrained = -np.vstack([inverse, self._rows @ inverse])
+        """From the linear term to the best plan if there were no limits, then `rows` · that."""
 
     def solve(
         self, now: Array, target: SteadyTarget, sides: Array, soft: Rows | None = None
@@ -141,6 +144,10 @@ class Condensed:
         if target.ahead is not None:
             f += target.ahead / self._norm
         if soft is None:
+            free, (low, high) = self._unconstrained.dot(f), sides.tolist()
+            values = free.tolist()  # numpy is slower for so few numbers
+            if all(map(lt, low + values, values + high)):  # as on most ticks
+                return free[: f.size], 1
             plan, _, iterations = self._qp.solve(self._H, f, self._rows, sides[0], sides[1])
         else:
             plan, _, iterations = solve_within(self._qp, self._H, f, Rows(self._rows, *sides), soft)
