@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from controllers.estimation.adaptation import Adaptation
-from controllers.estimation.augmented import AugmentedModel, Channel
+from controllers.estimation.augmented import AugmentedModel
 from controllers.estimation.belief import Belief
 from controllers.estimation.contradiction import Evidence, Examiner
 from controllers.estimation.history import Moment
@@ -28,6 +29,37 @@ NOISE, HAND_NOISE = 1e-3, 0.02
 
 MOVE_DOUBT = 0.4, 0.05
 """After a slow sensor's result, and after others."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Noise:
+    """Of a channel, with the scale of its signal."""
+
+    entries: list[int]
+    """In y."""
+    fixed: float
+    relative: float
+    """Variances: in the signal's own unit, and as a share of its square."""
+    stated: bool
+    slow: bool
+    origin: float
+    least: float
+    typical: float
+
+
+def _noise_of(model: AugmentedModel, name: str, own: Mapping[str, float]) -> _Noise:
+    signal, sensor, rows, *_ = model.channels[name]
+    by_hand = sensor.source == "hand" or name != signal
+    if signal in own:
+        fixed, relative, stated = own[signal], 0.0, own[signal] > 0
+    elif sensor.noise or sensor.relative_noise:
+        fixed, relative, stated = sensor.noise, sensor.relative_noise, True
+    else:
+        fixed, relative, stated = 0.0, HAND_NOISE if by_hand else NOISE, False
+    entries, slow = np.r_[rows].tolist(), by_hand or is_slow(sensor, model.tick)
+    origin, least, typical = (part.item(entries[0]) for part in model.y_scales)
+    variance = fixed**2 + (NOISE * LEAST_SIZE * typical) ** 2
+    return _Noise(entries, variance, relative**2, stated, slow, origin, least, typical)
 
 
 class KalmanFilter:
@@ -49,25 +81,12 @@ class KalmanFilter:
         self.passed_over: list[tuple[str, float, float, float]] = []
         """Since it was last emptied. A result is listed once, however often it is filtered."""
         self.warnings: list[str] = []
-        self._noise: dict[str, tuple[float, float, bool]] = {}
-        """For each channel: a fixed variance, a relative one, and whether they were stated."""
-        self._slow: set[str] = set()
-        for name, channel in model.channels.items():
-            sensor, signal = channel.sensor, channel.signal
-            by_hand = sensor.source == "hand" or name != signal
-            if by_hand or is_slow(sensor, model.tick):
-                self._slow.add(name)
-            if signal in noise:
-                self._noise[name] = noise[signal] ** 2, 0.0, noise[signal] > 0
-            elif sensor.noise or sensor.relative_noise:
-                self._noise[name] = sensor.noise**2, sensor.relative_noise**2, True
-            else:
-                self._noise[name] = 0.0, (HAND_NOISE if by_hand else NOISE) ** 2, False
-        self._origin, self._least, self._typical = (part.tolist() for part in model.y_scales)
+        self._noise = {name: _noise_of(model, name, noise) for name in model.channels}
+        self._slow = {name for name, noise in self._noise.items() if noise.slow}
         self.adaptation = Adaptation(model, prior[1], self._slow)
 
     def noise_is_stated(self, channel: str) -> bool:
-        return self._noise[channel][2]
+        return self._noise[channel].stated
 
     def advance(self, before: Belief | None, moment: Moment[Belief]) -> Belief:
         """If the model cannot be run from `before`, it starts afresh, and says why."""
@@ -147,10 +166,9 @@ class KalmanFilter:
         errors: list[float] = []
         R: list[float] = []
         for name in sorted(moment.results):
-            channel, value = model.channels[name], moment.results[name]
-            seen = belief.innovations.get(name)
+            channel, value, kind = model.channels[name], moment.results[name], self._noise[name]
+            seen, entries = belief.innovations.get(name), kind.entries
             seen = belief.innovations[name] = seen.copy() if seen else Innovations()
-            entries = _span(channel.rows)
             if isinstance(value, np.ndarray):
                 own = [v - expected[i] for v, i in zip(value.tolist(), entries, strict=True)]
                 level = max(abs(expected[i]) for i in entries)
@@ -159,13 +177,13 @@ class KalmanFilter:
             reach = partial(self._reach, belief, H, entries)
             verdict, noise = self._judge(name, seen, moment, own, level, variances, reach)
             if not verdict:
-                belief.doubtful |= not (seen.believed or seen.wild or name in self._slow)
+                belief.doubtful |= not (seen.believed or seen.wild or kind.slow)
                 if len(entries) == 1 and moment.first_passing(name):
                     news = channel.signal, float(value), moment.time, expected[entries[0]]
                     self.passed_over.append(news)
                 continue
-            if name in self._slow:
-                noise += self._allow_for_curvature(belief, channel, own[0], level, variances)
+            if kind.slow:
+                noise += self._allow_for_curvature(belief, name, own[0], level, variances)
             if verdict is not True:
                 self.adaptation.widen(belief, name, verdict, H[entries], moment.u)
                 striking = verdict.is_jump and abs(seen.score) > 2 * GATE
@@ -198,29 +216,30 @@ class KalmanFilter:
         reach: Callable[[], float],
     ) -> tuple[Surprise | bool, float]:
         """The verdict on a result, and the variance of its noise."""
-        (fixed, relative, stated), model, slow = self._noise[name], self.model, name in self._slow
-        entries = _span(model.channels[name].rows)
-        typical, variance = self._typical[entries[0]], variances[entries[0]]
-        error = errors[0]
-        if len(entries) > 1:  # a vector is judged as a whole, by how far it exceeds its noise
-            variance = sum(variances[i] for i in entries) / len(entries)
-            error = math.hypot(*errors) / len(entries) ** 0.5
-        size = max(abs(level - self._origin[entries[0]]), self._least[entries[0]])
-        scale = level * level + min(variance, size * size) if stated else size * size
-        noise = (fixed + relative * scale + (NOISE * LEAST_SIZE * typical) ** 2) * seen.noise_factor
-        sd = math.sqrt(max(variance, 0.0) + noise)
+        kind, error = self._noise[name], errors[0]
+        variance, vector = variances[kind.entries[0]], len(errors) > 1
+        if vector:  # it is judged as a whole, by how far it exceeds its noise
+            variance = sum(variances[i] for i in kind.entries) / len(errors)
+            error = math.hypot(*errors) / len(errors) ** 0.5
+        size = abs(level - kind.origin)
+        size = kind.least if kind.least > size else size  # `max` takes several times as long
+        scale = level * level + min(variance, size * size) if kind.stated else size * size
+        noise = (kind.fixed + kind.relative * scale) * seen.noise_factor
+        noise_sd = math.sqrt(noise)
+        sd = noise_sd if variance < 0 else math.sqrt(variance + noise)
         # A fast walk would excuse any reading.
-        if name in self.adaptation.walks and seen.believed and not slow:
-            sd = min(sd, max(1.5 * math.sqrt(noise), seen.peak))
-        if len(entries) > 1:
+        if name in self.adaptation.walks and seen.believed and not kind.slow:
+            usual = seen.peak if seen.peak > 1.5 * noise_sd else 1.5 * noise_sd
+            sd = usual if usual < sd else sd
+        if vector:
             error = max(error - sd, 0.0)
-        elif stated and not slow:
+        elif kind.stated and not kind.slow:
             seen.note_value(float(moment.results[name]))
             if seen.stuck:
                 return False, noise
-        size = size if abs(error) < typical else max(size, typical)
-        against = Scale(sd, math.sqrt(noise), size, stated, slow, reach)
-        return seen.judge(error, moment.time / model.tick, against), noise
+        size = size if abs(error) < kind.typical else max(size, kind.typical)
+        against = Scale(sd, noise_sd, size, kind.stated, kind.slow, reach)
+        return seen.judge(error, moment.time / self.model.tick, against), noise
 
     def _reach(self, belief: Belief, H: Array, entries: list[int]) -> float:
         if belief.slopes is None:
@@ -236,21 +255,18 @@ class KalmanFilter:
             belief.add_variances(added)
 
     def _allow_for_curvature(
-        self, belief: Belief, channel: Channel, error: float, level: float, variances: list[float]
+        self, belief: Belief, name: str, error: float, level: float, variances: list[float]
     ) -> float:
         """A prediction over many ticks is far from linear in what was uncertain at its start.
 
         The second-order error goes to the state's variance, or is returned, to go to the noise's.
         """
+        channel, kind = self.model.channels[name], self._noise[name]
         if not isinstance(channel.rows, int):
             return 0.0
-        size = max(abs(level - self._origin[channel.rows]), abs(error), self._least[channel.rows])
+        size = max(abs(level - kind.origin), abs(error), kind.least)
         variance = min(variances[channel.rows] / size, size) ** 2
         if channel.state is None:
             return variance
         belief.P[channel.state, channel.state] += variance
         return 0.0
-
-
-def _span(index: int | slice) -> list[int]:
-    return [index] if isinstance(index, int) else list(range(index.start, index.stop))

@@ -176,7 +176,7 @@ class NonlinearMpc:
         # A plan that was not followed is no guide: the search starts from what was.
         misses = map(abs, map(sub, self._first_row, held))
         if self.plan is not None and all(map(le, misses, self._near)):
-            try:  # noqa: SIM105
+            try:
                 shifted = self.plan.take(self._rows + elapsed, 0, mode="clip")
                 forecast = optimizer.forecast(at, shifted)
             except IntegrationError:

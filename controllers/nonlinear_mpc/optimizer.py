@@ -58,7 +58,7 @@ class Optimizer:
         self.move_gradient = differences.T * forecaster.rho
         self.move_hessian = self.move_gradient @ differences
         self.scales = np.outer(forecaster.root_q, self.ranges)
-        """From the slopes of the tracked signals to those of the errors, by shares of the ranges."""
+        """From the tracked signals' slopes to those of the errors, by shares of the ranges."""
         self.ridge = RIDGE * np.eye(len(self.ranges))
         self.scaled_rows: tuple[InputConstraints, Array, Array] | None = None
         self.learnt: Array | None = None
