@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,9 @@ from controllers.guard.trajectory import Course
 from controllers.settings import Context
 from fermloop.scenario.blueprint import Blueprint
 from plant_sim.numerics.integration import IntegrationError
-from runtime.contracts import Array
+from runtime.contracts import SETPOINT, Array
 from runtime.limits import HOLD, RECOVERY, Request, settle
-from runtime.spec import GuardSpec, RunSpec
+from runtime.spec import GUARD, GuardSpec, RunSpec
 
 LONGER = 4
 """The horizon is compared with one this many times as long."""
@@ -58,10 +58,35 @@ def guard_advice(blueprint: Blueprint, present: Present | None = None) -> Iterat
                 f"guard: the recovery cannot keep the limits {when}: {guard.in_words(breach)}; "
                 f"change guard.recovery{rest}"
             )
-        else:
-            yield from _horizon_advice(trial)
+            return
+        if not present and (breach := _at_first_tick(trial, context).recovery().breach()):
+            yield (
+                "guard: it will take over at the first tick, as too little is known of the start: "
+                f"{guard.in_words(breach)}; in plant.uncertain, give narrow ranges to the states "
+                "that are not measured at once"
+            )
+        yield from _horizon_advice(trial)
+        yield from setpoints_beyond(spec.guard, _setpoints(spec))
     except IntegrationError as error:
         yield f"guard: the model cannot be run ahead {when}, so no command passes: {error}"
+
+
+def setpoints_beyond(guard: GuardSpec, setpoints: Iterable[tuple[str, float]]) -> Iterator[str]:
+    for name, value in dict.fromkeys(setpoints):
+        if (limit := guard.limits.get(name)) and not limit.min < value < limit.max:
+            side = "max" if value >= limit.max else "min"
+            yield (
+                f"{name} = {value:g} is not inside the guard's {side}, {limit.sides[side]:g}: "
+                "it will stop a controller that follows this setpoint"
+            )
+
+
+def _setpoints(spec: RunSpec) -> Iterator[tuple[str, float]]:
+    """The first ones, and those that are set later, unless the limits may have changed by then."""
+    yield from ((n.removesuffix(SETPOINT), each.initial) for n, each in spec.setpoints.items())
+    if not any(GUARD in action.get("changes", ()) for action in spec.actions):
+        sets = (action["values"] for action in spec.actions if action["type"] == "set")
+        yield from (each for values in sets for each in values.items())
 
 
 def _never_driven(spec: RunSpec, guard: GuardSpec) -> list[str]:
@@ -114,6 +139,21 @@ class _Trial:
     def _outlook(self, P: Array, course: Course) -> Outlook:
         bounds = bounds_of({name: limit.sides for name, limit in self.settings.limits.items()})
         return self.guard.lookahead.outlook(self.present.z, P, course, bounds)
+
+
+def _at_first_tick(trial: _Trial, context: Context) -> _Trial:
+    """With all that the estimator then doubts: its prior, less what the first readings tell."""
+    model, (z, sd) = trial.guard.lookahead.model, trial.guard.lookahead.prior
+    u = trial.inputs({})
+    z, P = model.with_settled_probes(z, np.diag(sd**2), u)
+    y, H = model.observe(z, u)
+    for name, (signal, sensor, rows, _, _) in model.channels.items():
+        if name == signal and sensor.source == "plant" and not sensor.delay:
+            for row in np.r_[rows]:
+                noise, shared = math.hypot(sensor.noise, sensor.relative_noise * y[row]), P @ H[row]
+                if (variance := H[row] @ shared + noise**2) > 0:
+                    P = P - np.outer(shared, shared) / variance
+    return replace(trial, present=Present(z, P, context.inputs))
 
 
 def _horizon_advice(trial: _Trial) -> Iterator[str]:

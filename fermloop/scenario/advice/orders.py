@@ -51,6 +51,10 @@ def order_advice(operator: Operator, request: Message) -> list[str]:
             warnings.append(f"{name} = {value:g} is beyond its limits: it gets {limit}")
     if kind == "set":
         warnings += _alarming(spec, values)
+        if spec.guard:
+            from fermloop.scenario.advice.guard import setpoints_beyond
+
+            warnings += setpoints_beyond(spec.guard, values.items())
         warnings += _within_time("setpoint", lambda: _unreachable(operator.folder, status, values))
     return warnings
 

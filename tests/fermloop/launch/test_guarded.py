@@ -32,6 +32,7 @@ FLOOD = {
     "controllers.wrong.values.D": 0.5,
     "supervisor.active": ["wrong"],
 }
+LATE = {"guard.limits.S.max": 1.3, "sensors.S.delay": 0.3}
 ENDLESS = {"run.duration": 1000, "events": [], "supervisor.max_misses": 1000}
 
 
@@ -230,11 +231,26 @@ def test_a_guard_that_could_not_work_is_refused(changes, key, why):
         ({"guard.limits.S.max": 0.5}, "S may be past its max of 0.5 g/L now"),
         ({"guard.recovery.D": 0.2, "guard.horizon": 0.3}, "0.3 h, is too short to tell"),
         ({"controllers": {}, "supervisor": {}, "events": []}, "no controller drives D"),
+        ({"setpoints.S": 3}, "S = 3 is not inside the guard's max, 3"),
+        ({"events": [{"at": 1, "setpoints": {"S": 4}}]}, "S = 4 is not inside"),
+        ({"events": [{"at": 1, "setpoints": {"S": 4}, "amend": {"guard.limits.S.max": 5}}]}, None),
+        ({"guard.limits.S.max": 1.3}, None),
+        ({"guard.limits.S.max": 1.3, "sensors.S.lag": 0.2}, None),
+        (LATE, "take over at the first tick"),
+        (LATE | {"plant.uncertain.S": "5%"}, None),
     ],
 )
 def test_what_check_warns_of(changes, warning):
     found = list(guard_advice(load_blueprint(SCENARIO, changes)))
     assert [warning in each for each in found] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(("known", "owner"), [({}, "guard"), ({"plant.uncertain.S": "5%"}, "pi")])
+@pytest.mark.filterwarnings("ignore:guard")
+def test_the_first_tick_goes_as_check_says(known, owner):
+    changes = LATE | known | {"run.duration": 0.4, "events": []}
+    result = fermloop.run(SCENARIO, overrides=changes, raise_on_failure=False)
+    assert result["D.owner"][-1] == owner
 
 
 def test_a_short_horizon_is_found_where_the_boldest_command_fails_within_it():
@@ -275,6 +291,8 @@ def test_an_amendment_gets_the_warnings_of_check_from_where_the_run_is(start):
     assert "from now on: S may be past its max of 1.5 g/L now" in warning
     (warning,) = advice({"guard.recovery.D": 0.18, "guard.horizon": 0.3})
     assert "too short to tell" in warning
+    (warning,) = order_advice(run.operator, {"type": "set", "values": {"S": 3.5}})
+    assert "not inside the guard's max" in warning
 
 
 def test_a_run_with_no_guard_has_no_covariance_in_its_samples(tmp_path):
