@@ -26,8 +26,9 @@ def test_a_dose_is_given_to_its_end_in_any_unit(unit):
     assert steps(pump, 0.0, unit, owed=2.5 * unit) == [(0, unit), (2, unit / 2), (3, 0.0)]
 
 
-def test_a_dose_that_is_held_back_dies_down_within_max_rate():
-    assert steps(channel(max_rate=0.25), 0.25, 0.75) == [(0, 0.75), (1, 0.5), (2, 0.25)]
+@pytest.mark.parametrize("owner", [MANUAL, HOLD])
+def test_a_dose_that_is_held_back_dies_down_within_max_rate(owner):
+    assert steps(channel(max_rate=0.25), 0.25, 0.75, owner) == [(0, 0.75), (1, 0.5), (2, 0.25)]
 
 
 def test_a_held_value_stays_outside_min_and_max():
