@@ -62,20 +62,26 @@ class ScaledModel:
     """
 
     def __init__(self, system: System, x: Array, u: Array) -> None:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # an output may be a ratio to a state that is zero
             m, xs = linearize(system, x, u), state_sizes(system, x, u)
             us, ys = input_sizes(system, u), output_sizes(system, x, u)[:, None]
-        self.system, self.poles = system, np.linalg.eigvals(m.A)
-        self.rate = float(np.abs(self.poles).max()) or 1.0
-        by = self.rate * xs[:, None]
-        self.model = LinearModel(m.A * xs / by, m.B * us / by, m.C * xs / ys, m.D * us / ys)
+            self.system, self.poles = system, np.linalg.eigvals(m.A)
+            self.rate = float(np.abs(self.poles).max()) or 1.0
+            by = self.rate * xs[:, None]
+            self.model = LinearModel(m.A * xs / by, m.B * us / by, m.C * xs / ys, m.D * us / ys)
 
     @property
     def stable(self) -> bool:
         return bool(self.poles.real.max() < -NOISE * self.rate)
 
+    def has_slopes(self, outputs: Sequence[str], inputs: Sequence[str]) -> bool:
+        part = self._part(outputs, inputs)
+        return all(np.isfinite(matrix).all() for matrix in (part.B, part.C, part.D))
+
     def zero_dynamics(self, outputs: Sequence[str], inputs: Sequence[str]) -> list[complex] | None:
         """The modes that are left while the outputs are held, rightmost first."""
+        if not self.has_slopes(outputs, inputs):
+            return None
         part = self._part(outputs, inputs)
         if (roots := _invariant_zeros(part.A, part.B, part.C, part.D)) is None:
             return None
@@ -120,11 +126,16 @@ class ScaledModel:
 
 
 def pairings(model: ScaledModel, inputs: Sequence[str], held: Sequence[str]) -> list[Pairing]:
-    """Each input with each scalar output; then as many of each as there are, the `held` ones."""
-    scalars = [n for n, variable in model.system.outputs.variables.items() if variable.size is None]
+    """Each input with each scalar output; then as many of each as there are, the `held` ones.
+
+    An output that has no slope at this steady state is left out.
+    """
+    variables = model.system.outputs.variables
+    scalars = [n for n, v in variables.items() if v.size is None and model.has_slopes([n], inputs)]
     found = [model.pairing((y,), (u,)) for u in inputs for y in scalars]
     chosen = [name for name in held if name in scalars]
-    chosen = chosen if len(chosen) > 1 else scalars
+    if len(chosen) < 2:  # it comes first, so that it is among the few that are tried
+        chosen += [name for name in scalars if name not in chosen]
     if (size := min(len(chosen), len(inputs))) > 1:
         # The relative gains of an array that is not square would depend on units.
         squares = product(combinations(chosen, size), combinations(inputs, size))

@@ -81,6 +81,11 @@ def study(
         for name in whole.states.names
         if name not in system.states.index
     ]
+    notes += [
+        f"{name} has no slope at this steady state, and so no zeros."
+        for name, variable in system.outputs.variables.items()
+        if variable.size is None and not any(name in pairing.outputs for pairing in paired)
+    ]
     if not point.isolated:
         if spent := [name for name in sorted(point.empty) if np.any(guess[name])]:
             raise NoSteadyState(f"the model comes to rest only when {spent[0]} has run out")

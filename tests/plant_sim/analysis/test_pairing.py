@@ -5,8 +5,9 @@ from fermloop.scenario import load_blueprint
 from fermloop.scenario.advice.before_run import advice
 from fermloop.scenario.in_code import scenario_in_code
 from plant_sim.analysis.pairing import ScaledModel, pairings
+from plant_sim.analysis.study import study
 from plant_sim.system import System
-from runtime.contracts import Model, Variable
+from runtime.contracts import Limits, Model, Variable
 
 
 class Linear(Model):
@@ -83,6 +84,31 @@ def test_a_zero_on_a_pole_that_it_does_not_cancel_is_kept():
     # diag((s + 3)/((s + 1)(s + 2)), 1/(s + 3))
     both = paired(LAGS, [[1, 0], [1, 0], [0, 1]], [[2, -1, 0], [0, 0, 1]])[-1]
     assert both.zeros == pytest.approx([-3])
+
+
+def test_a_single_held_output_is_paired_first():
+    system = System(Linear(LAGS, np.eye(3)[:, :2], np.ones((7, 3))), {})
+    model = ScaledModel(system, system.states.default, system.inputs.default)
+    squares = [p.outputs for p in pairings(model, ["u0", "u1"], ["y6"]) if len(p.inputs) == 2]
+    assert squares[:6] == [("y6", f"y{i}") for i in range(6)]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_output_with_no_slope_does_not_stop_the_analysis():
+    class Ratio(Model):
+        states = {"a": Variable(1.0), "b": Variable(0.0)}
+        inputs = {"u": Variable(1.0)}
+        outputs = {"a": Variable(1.0), "ratio": Variable(1.0)}
+
+        def rhs(self, x, u, p):
+            return {"a": u.u - x.a, "b": -x.b}
+
+        def measure(self, x, u, p):
+            return {"a": x.a, "ratio": np.divide(x.a, x.b)}
+
+    found = study(System(Ratio(), {}), {"u": 1.0}, {"a": 1.0, "b": 0.0}, {"u": Limits(0, 2)})
+    assert [pairing.label for pairing in found.pairings] == ["u → a"]
+    assert "ratio has no slope at this steady state, and so no zeros." in found.notes
 
 
 def warnings_of(residues, controller, seed):
