@@ -38,6 +38,23 @@ def test_the_starter_works_under_its_controller_and_under_mpc(starter, active):
     assert run["S.true"][-20:] == pytest.approx(2.0, abs=0.02)
 
 
+@pytest.mark.long
+def test_its_suggested_guard_spares_the_loop_and_catches_a_wrong_feed(tmp_path):
+    file = write(tmp_path, None) / "scenario.toml"
+    text = file.read_text("utf-8")
+    block = re.search(r"# \[alarms\].*?\n\n", text, re.S)[0]
+    wrong = '[controllers.wrong]\ntype = "constant"\nvalues = { D = 0.35 }\n'
+    swap = '[[events]]\nat = 30\nswap = "wrong"\n'
+    file.write_text(text.replace(block, re.sub("(?m)^# ", "", block) + wrong + swap), "utf-8")
+    with pytest.raises(fermloop.RunError, match="with D under the guard") as ended:
+        fermloop.run(file, overrides={"run.duration": 40})
+    run = ended.value.result
+    first = next(event for event in run.events if event.level == "alarm")
+    assert (24 < first.time < 25, "contradict the model" in first.message) == (True, True)
+    assert set(run["D.owner"][:300]) == {"mine"}
+    assert (run["D.owner"][-1], max(run["S.true"]) < 4) == ("guard", True)
+
+
 def test_its_model_and_controller_keep_the_contracts(starter):
     check_model(load_blueprint(starter).system.model)
     check_controller(starter, "mine")
