@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import NoReturn
@@ -12,11 +13,20 @@ from typing import NoReturn
 from fermloop import _packages
 
 LOWEST_PRIORITY = 19
+SESSION_PRIORITY = 10  # a tenth of a busy core; at 19, any other busy program would starve it
+
+
+def _give_way() -> None:
+    """Linux may share the cores out by session first. A nice value then counts only within one."""
+    if sys.platform != "win32":
+        os.nice(LOWEST_PRIORITY)
+        if os.getsid(0) == os.getpid():
+            with suppress(OSError):
+                Path("/proc/self/autogroup").write_text(str(SESSION_PRIORITY), encoding="ascii")
 
 
 def main() -> NoReturn:
-    if sys.platform != "win32":
-        os.nice(LOWEST_PRIORITY)  # first, as the imports take a while
+    _give_way()  # first, as the imports take a while
     _packages.pin()
     from runtime.processes.nodes.parent import Parent
 
