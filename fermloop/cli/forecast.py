@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fermloop.results.forecast import Case, Forecast
 
 EVENTS_SHOWN = 8
+STYLES = {"clear": "bold green", "limit": "bold red"}
 
 
 def forecast(
@@ -67,16 +68,23 @@ def _show(found: Forecast) -> None:
         out.print()
         out.print(plain(f"{name.capitalize()}: {case.label}"), style="bold")
         out.print(_signals(case, found))
-        for event in case.events[:EVENTS_SHOWN]:
+        events = [e for e in case.events if e["level"] != "alarm"]  # those are among the limits
+        for event in events[:EVENTS_SHOWN]:
             out.print(plain(f"at {event['time']:g} {unit}: {event['message']}"))
-        if (more := len(case.events) - EVENTS_SHOWN) > 0:
+        if (more := len(events) - EVENTS_SHOWN) > 0:
             out.print(f"and {more} more events, which --json has")
         for sentence in found.verdict(name):
             out.print(plain(sentence), style="yellow")
-        if not case.limits:
-            out.print("No limit is met.", style="green")
+        for doubt in case.doubts:
+            out.print(plain(f"do not rely on this: {doubt}"), style="yellow")
+    out.print()
     for note in found.notes:
         complain(note, "note")
+    for name, case in found.cases.items():
+        out.print(
+            plain(f"{name.capitalize()}: {case.summary}"),
+            style=STYLES.get(case.outcome, "bold yellow"),
+        )
 
 
 def _signals(case: Case, found: Forecast) -> Table:

@@ -38,7 +38,8 @@ class Forecasts:
         with Recording.open(folder) as recording:
             figure = forecast_figure(found, recording.spec_at())
         cases = [
-            {"name": name, "label": case.label, "limits": found.verdict(name)}
+            {"name": name, "limits": found.verdict(name)}
+            | {key: getattr(case, key) for key in ("label", "outcome", "summary", "doubts")}
             for name, case in found.cases.items()
         ]
         return asdict(found) | {"ok": True, "cases": cases, "figure": figure}

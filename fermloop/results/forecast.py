@@ -9,11 +9,13 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 DRAWS = 20
 COMMAND = (sys.executable, "-P", "-m", "fermloop.studies.forecast")
 SILENCE_SECONDS = 900.0  # for one simulation
+
+Outcome = Literal["clear", "unwatched", "recovers", "doubtful", "limit"]
 
 
 class ForecastError(Exception):
@@ -44,11 +46,20 @@ class LimitMet:
     """When the first of all the plants does."""
     share: float | None
     """Of the drawn plants that do. None if none were drawn."""
+    already: bool
+    """It is met at the start. If it clears and is met again, that is another entry."""
+    over: float | None
+    """From when no plant meets it any longer. None if one does at the end."""
 
 
 @dataclass(frozen=True)
 class Case:
     label: str
+    outcome: Outcome
+    summary: str
+    """The outcome, in a sentence."""
+    doubts: list[str]
+    """Why it should not be relied on."""
     time: list[float]
     signals: dict[str, Band]
     limits: list[LimitMet]
@@ -73,12 +84,18 @@ class Forecast:
 
     def verdict(self, case: str) -> list[str]:
         """A sentence for each limit that this case would meet."""
-        sentences = []
+        sentences, unit = [], self.time_unit
         for limit in self.cases[case].limits:
-            when = [] if limit.time is None else [f"expected at {limit.time:g} {self.time_unit}"]
+            expected = limit.time is not None and not limit.already
+            when = [f"expected at {limit.time:g} {unit}"] if expected else []
+            when += ["already"] * limit.already
             if limit.share is not None:
                 count = f"{round(limit.share * self.draws)} of {self.draws} plants"
-                when.append(f"{count}, from {limit.earliest:g} {self.time_unit}")
+                when.append(count if limit.already else f"{count}, from {limit.earliest:g} {unit}")
+            if limit.over is not None:
+                when.append(f"over by {limit.over:g} {unit}")
+            elif limit.already:
+                when.append("still so at the end")
             sentences.append(f"{limit.kind}: {limit.message} ({'; '.join(when)})")
         return sentences
 

@@ -44,11 +44,11 @@ const forecast = (() => {
 
   async function draw(answer) {
     say(
-      ...answer.cases.flatMap(({ name, label, limits }) => [
+      ...answer.cases.flatMap(({ name, label, outcome, summary, limits, doubts }) => [
         element("h3", {}, `${name[0].toUpperCase()}${name.slice(1)}: ${label}`),
-        ...(limits.length
-          ? limits.map((each) => line(each, "warning"))
-          : [line("No limit is met.", "good")]),
+        line(summary, { clear: "good", limit: "alarm" }[outcome] ?? "warning"),
+        ...limits.map((each) => line(each, "warning")),
+        ...doubts.map((each) => line(`Do not rely on this: ${each}.`, "warning")),
       ]),
       ...answer.notes.map((each) => line(`Note: ${each}.`, "remark")),
     );

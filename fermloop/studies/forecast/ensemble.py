@@ -1,4 +1,4 @@
-"""Each case's futures, from the estimate and from plants drawn about it, reduced to bands."""
+"""Each case's futures, from the estimate and from plants drawn about it."""
 
 from __future__ import annotations
 
@@ -14,23 +14,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fermloop.files.units import parse_time
 from fermloop.launch.recovery import build_peer
-from fermloop.results.forecast import Band, Case, Forecast, ForecastError, LimitMet
+from fermloop.results.forecast import DRAWS, Forecast, ForecastError
 from fermloop.studies.forecast import peers
 from fermloop.studies.forecast.candidate import Change, candidate
+from fermloop.studies.forecast.case import case_of
 from fermloop.studies.forecast.future import Future, simulate
-from fermloop.studies.forecast.plant import DrawnPlant, changes_drawn
+from fermloop.studies.forecast.plant import DrawnPlant, changes_drawn, steps_explain_all
 from fermloop.studies.forecast.present import Present, read_present
 from runtime.contracts import Controller
-from runtime.durations import times_time
 from runtime.errors import describe
 from runtime.processes.controller_host import ControllerHost
 from runtime.processes.operator_client import Operator
 from runtime.recording.reader import Recording
-from runtime.spec import ESTIMATOR, TOTAL, ControllerSpec, RunSpec, name_of, peer_of
+from runtime.spec import ESTIMATOR, ControllerSpec, RunSpec, name_of, peer_of
 
 MOST_TICKS, MOST_DRAWS = 20_000, 1000
 CAN_FORK = sys.platform == "linux"  # elsewhere, system libraries do not survive it
@@ -61,10 +59,16 @@ def make_forecast(
             for draw, offset in enumerate([0.0, *drawn]):
                 progress((number + draw / (draws + 1)) / len(changes))
                 futures.append(start.apart(partial(start.future, change, last, offset, draw)))
-            cases[name] = _case(change, futures, present)
+            cases[name] = case_of(change, futures, present, last)
     if spec.last_tick is not None and present.tick < spec.last_tick < last:
         end = f"{spec.time_of(spec.last_tick):g} {spec.time_unit}"
         present.notes.append(f"the run ends at {end}; the forecast goes on as if it did not")
+    if draws < DRAWS:
+        present.notes.append(
+            f"with only {draws} drawn plants, the truth leaves a band about 2 times in {draws + 1}"
+            if draws
+            else "no plants were drawn, so the limits are checked on the estimate alone"
+        )
     now, until, notes = present.sample["time"], spec.time_of(last), dict.fromkeys(present.notes)
     name = present.blueprint.name
     return Forecast(name, present.tick, now, until, spec.time_unit, draws, cases, list(notes))
@@ -107,6 +111,9 @@ class _Start:
             for name, value in event.data["values"].items()
         }
         self._catch_up()
+        contradiction = self.estimate.estimator.findings.contradiction
+        if contradiction and not steps_explain_all(present.blueprint, self.estimate, self.stepped):
+            present.doubts.append(contradiction)
         modelled = self.estimate.estimator.system
         if held := spec.sensed.keys() - {*modelled.outputs.names, *modelled.states.names}:
             present.notes.append(f"the model lacks {', '.join(sorted(held))}: held as last read")
@@ -173,41 +180,3 @@ def _in_a_fork(work: Callable[[], Future]) -> Future:
     if not isinstance(outcome, Future):
         raise ForecastError(outcome)
     return outcome
-
-
-def _case(change: Change, futures: Sequence[Future], present: Present) -> Case:
-    spec, (central, *drawn) = present.blueprint.spec, futures
-    asked = {action["type"] for action in change.actions}
-    for event in central.events:
-        refused = event.kind == "refused" and event.tick == present.tick + 1
-        if refused and event.data["request"] in asked:
-            raise ForecastError(f"the run would not take this change: {event.message}")
-    count = max(len(future.rows) for future in futures)
-    units, signals = _units(present), {}
-    for name in (name for name in units if any(name in row for row in central.rows)):
-        curves = np.full((len(futures), count), np.nan)
-        for curve, future in zip(curves, futures, strict=True):
-            curve[: len(future.rows)] = [row.get(name, np.nan) for row in future.rows]
-        low, high = np.fmin.reduce(curves), np.fmax.reduce(curves)
-        signals[name] = Band(units[name], curves[0].tolist(), low.tolist(), high.tolist())
-    limits = []
-    for key in dict.fromkeys(key for future in futures for key in future.met):
-        met = [future.met[key] for future in futures if key in future.met]
-        time = central.met[key][0] if key in central.met else None
-        share = sum(key in future.met for future in drawn) / len(drawn) if drawn else None
-        limits.append(LimitMet(*key, met[0][1], time, min(met)[0], share))
-    return Case(
-        change.label,
-        [spec.time_of(present.tick + k) for k in range(count)],
-        signals,
-        sorted(limits, key=lambda limit: limit.earliest),
-        [{"time": e.time, "level": e.level, "message": e.message} for e in central.events],
-    )
-
-
-def _units(present: Present) -> dict[str, str]:
-    spec, system = present.blueprint.spec, present.blueprint.context().require_system()
-    variables = system.outputs.variables | system.states.variables
-    units = {name: each.unit for name, each in variables.items()}
-    units |= {name: each.unit for name, each in (spec.inputs | spec.setpoints).items()}
-    return units | {n + TOTAL: times_time(c.unit, spec.time_unit) for n, c in spec.inputs.items()}

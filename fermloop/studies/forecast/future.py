@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,20 +23,39 @@ UNTOLD = ("start", "ready", "end", "safe_write", "awaited", "valid", "dose_unfin
 PLANT_ALARM = "plant.link"
 
 
+class Limit(NamedTuple):
+    kind: str
+    name: str
+    already: bool
+
+
+@dataclass
+class Spell:
+    """When a limit is first met, in what words, and from when it is met no more."""
+
+    time: float
+    message: str
+    over: float | None = None
+
+
 @dataclass
 class Future:
     rows: list[dict[str, float]] = field(default_factory=list)
     """For each tick: the plant's scalar signals, the inputs, setpoints and totals."""
-    met: dict[tuple[str, str], tuple[float, str]] = field(default_factory=dict)
-    """By the kind and name of a limit: when it is first met, and in what words."""
+    met: dict[Limit, Spell] = field(default_factory=dict)
+    owners: set[str] = field(default_factory=set)
+    """Whoever has had an input since the first tick."""
+    limited: bool = False
+    """Whether it has any alarm, interlock or guard to meet, once it is amended."""
     events: list[Event] = field(default_factory=list)
 
 
 class _Watcher:
     """Takes the place of the recording, so nothing is written and nobody is told."""
 
-    def __init__(self, plant: DrawnPlant) -> None:
-        self.future, self.plant = Future(), plant
+    def __init__(self, plant: DrawnPlant, start: float) -> None:
+        self.future, self.plant, self._start = Future(), plant, start
+        self._counts: dict[str, int] = {}
         self._found: dict[str, Any] = {}
 
     def add(self, records: list[Record], now: float | None) -> None:
@@ -51,6 +70,8 @@ class _Watcher:
         totals = {name + TOTAL: v for name, v in (row.sample or {}).get("totals", {}).items()}
         found = {**states.unpack(states.clip(self.plant.x)), **row.truth, **row.applied, **totals}
         self._found = found
+        if self.future.rows:
+            self.future.owners.update(row.owners.values())
         self.future.rows.append({name: float(v) for name, v in found.items() if is_number(v)})
 
     def follow(self, core: Supervisor) -> None:
@@ -59,11 +80,22 @@ class _Watcher:
             self.look(core)
 
     def look(self, core: Supervisor) -> None:
+        met, time, now = self.future.met, core.clock.time, set()
         for kind, name, message in self._limits(core):
-            self.future.met.setdefault((kind, name), (core.clock.time, message))
+            first = met.get(Limit(kind, name, True))
+            limit = Limit(kind, name, time <= self._start or bool(first and first.over is None))
+            met.setdefault(limit, Spell(time, message)).over = None
+            now.add(limit)
+        for limit in () if core.progress.ending else met.keys() - now:
+            if met[limit].over is None:
+                met[limit].over = time
 
     def _limits(self, core: Supervisor) -> Iterator[tuple[str, str, str]]:
         for name, alarm in core.alarms.all.items():
+            # Some are over as soon as they are raised.
+            raised, self._counts[name] = alarm.count > self._counts.get(name, 0), alarm.count
+            if not (alarm.active or raised):
+                continue
             if name.startswith(TRIPPED):
                 yield "interlock", name.removeprefix(TRIPPED), alarm.message
             elif name.endswith(".max_total"):
@@ -88,7 +120,7 @@ def simulate(
     build: Callable[[str, ControllerSpec], Controller | ControllerHost],
 ) -> Future:
     """Up to the tick before the spec's last."""
-    watcher = _Watcher(plant)
+    watcher = _Watcher(plant, spec.time_of(spec.first_tick))
     run = InProcessRun(spec, lambda: plant, build, watcher)
     core, future = run.core, watcher.future
     while not (core.ended or core.progress.ending):
@@ -96,6 +128,7 @@ def simulate(
             break
         run.step()
     watcher.look(core)
+    future.limited = bool(core.spec.alarms or core.spec.interlocks or core.spec.guard)
     if (outcome := core.progress.outcome).state == "failed":
-        future.met["failure", "run"] = (core.clock.time, outcome.reason)
+        future.met[Limit("failure", "run", False)] = Spell(core.clock.time, outcome.reason)
     return future

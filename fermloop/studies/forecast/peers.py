@@ -139,8 +139,6 @@ def estimate(recording: Recording, present: Present) -> Estimate:
     if belief is None or not findings.values:
         why = answer.get("error") or "the sensors are silent, or belie the scenario's start"
         raise ForecastError(f"there is no estimate to start from: {why}")
-    if findings.contradiction:
-        present.notes.append(f"do not rely on this forecast: {findings.contradiction}")
     if table is None:
         present.notes.append("the run has no [estimator], so its readings were filtered for this")
     host.answer = answer

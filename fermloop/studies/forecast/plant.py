@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from statistics import NormalDist
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from controllers.estimation.belief import Belief
 from controllers.settings import Sensor
 from fermloop.launch.build import simulated_sensors, states_and_unread
+from fermloop.scenario import Blueprint
 from fermloop.studies.forecast.peers import Estimate
 from fermloop.studies.forecast.present import Present
+from plant_sim.numerics.integration import advance
 from plant_sim.simulation.simulator import Simulator
 from runtime.contracts import Array, Reading, Value
 
@@ -45,6 +48,15 @@ def _off_by(present: Present, estimate: Estimate) -> Array:
     return error
 
 
+def steps_explain_all(blueprint: Blueprint, estimate: Estimate, stepped: Collection[str]) -> bool:
+    """Whether the errors that the filter has found are all from steps that the scenario took."""
+    learnt = estimate.estimator.observer.model.predictor.parameters.layout.names
+    fixed = blueprint.context().require_system().parameters.keys() - set(learnt)
+    faults = any("actuator" in action or "sensor" in action for action in blueprint.spec.actions)
+    wrong = faults or fixed.intersection(blueprint.scenario.plant.mismatch)
+    return bool(fixed.intersection(stepped) and not wrong)
+
+
 class DrawnPlant(Simulator):
     """The model, with the errors that the filter has found in it.
 
@@ -67,7 +79,7 @@ class DrawnPlant(Simulator):
         )
         spec, system = blueprint.spec, blueprint.context().require_system()
         learnt = model.predictor.parameters.layout.unpack(z[model.θ])
-        system = system.with_parameters(stepped | learnt)
+        unstepped, system = (system.with_parameters(p | learnt) for p in ({}, stepped))
         sensors = simulated_sensors(blueprint, spec.seed + draw)
         for name, sensor in sensors.items():
             if not draw:
@@ -87,9 +99,18 @@ class DrawnPlant(Simulator):
             *states_and_unread(blueprint),
         )
         self.tick = present.tick
-        if stepped.keys() - learnt.keys():  # the filter has taken that step for an error
-            z = z - estimate.belief.z
-        self.drift, self.bias = model.disturbance(z), system.outputs.unpack(model.bias(z))
+        self.drift, bias = model.disturbance(z), model.bias(z)
+        # The filter has taken such a step for an error of the model. It must not count twice.
+        if stepped.keys() - learnt.keys():
+            if steps_explain_all(blueprint, estimate, stepped):
+                self.drift = self.drift - model.disturbance(estimate.belief.z)
+                bias -= model.bias(estimate.belief.z)
+            else:
+                at = self.x, self._u
+                step = advance(system, *at, spec.period) - advance(unstepped, *at, spec.period)
+                self.drift = self.drift - step
+                bias -= system.h(*at) - unstepped.h(*at)
+        self.bias = system.outputs.unpack(bias)
         modelled = system.outputs.variables | system.states.variables
         self._held = {n: sample["measurements"][n] for n in spec.sensed if n not in modelled}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 
 from fermloop.launch.resume import settle_assays
@@ -18,6 +18,7 @@ from runtime.spec import ESTIMATOR, EventSpec, RunSpec
 from runtime.transport.wire import Message
 
 PATIENCE = 10.0  # seconds, for the recording to show a whole tick
+STALE_SECONDS = 10.0  # a sound recording lags by one
 NOT_FORESEEN = ("fault", "assay", "pause")
 WRITES = ("swap", "manual", "dose")
 
@@ -36,6 +37,8 @@ class Present:
     coming: list[Message]
     """Operators' orders that wait for the next tick."""
     notes: list[str]
+    doubts: list[str]
+    """Why no case can be relied on."""
 
     @property
     def tick(self) -> int:
@@ -80,7 +83,8 @@ def read_present(recording: Recording) -> Present:
     blueprint, operator = Blueprint.from_recording(recording), Operator(recording.folder)
     if blueprint.scenario.plant.model is None:
         raise ForecastError("a forecast needs a model, and this run has none: set plant.model")
-    ended = operator.status()["state"] in ENDED
+    status = operator.status()
+    ended = status["state"] in ENDED
     saved, memory, sample = _latest(recording, 0.0 if ended else PATIENCE)
     tick, coming = sample["tick"], [order["request"] for order in saved.pop("orders", ())]
     for event in recording.amendments():
@@ -99,7 +103,24 @@ def read_present(recording: Recording) -> Present:
         notes.append("the scenario's faults are left out")
     if invalid := [name for name in blueprint.spec.sensed if not sample["valid"][name]]:
         notes.append(f"there is no valid reading of {', '.join(invalid)} now; some are assumed")
-    return Present(blueprint, sample, saved, memory, coming, notes)
+    doubts = list(_doubts(blueprint.spec, status, saved, tick, invalid))
+    return Present(blueprint, sample, saved, memory, coming, notes, doubts)
+
+
+def _doubts(
+    spec: RunSpec, status: Message, saved: Message, tick: int, invalid: list[str]
+) -> Iterator[str]:
+    behind = (status["tick"] or 0) - tick
+    if not status.get("responding", True):
+        yield "the run does not answer, so this starts from its last recorded tick"
+    elif spec.wall_period and (behind - 1) * spec.wall_period > STALE_SECONDS:
+        yield f"this starts {behind} ticks ago, as the recording has nothing newer"
+    if owed := sorted({name for name, *_ in saved.get("assays", {}).get("owed", ())}):
+        yield f"the estimate takes in the new result of {', '.join(owed)} only at the next tick"
+    probes = [name for name in invalid if spec.outputs[name].source != "hand"]
+    for holder in dict.fromkeys(holder for holder, _ in saved["seats"] if holder):
+        if lacking := [name for name in spec.controllers[holder].measures if name in probes]:
+            yield f"{holder} has no valid reading of {', '.join(lacking)}, which may not come back"
 
 
 def _local(saved: Message, blueprint: Blueprint) -> dict[str, str]:

@@ -74,10 +74,11 @@ def test_the_page_draws_both_cases_and_names_the_limit(browser, expect, tmp_path
         card.get_by_role("button", name="Forecast").click()
         page.wait_for_selector("#forecast .plot[data-drawn]", timeout=240_000)
         page.screenshot(path=tmp_path / "forecast.png")
-        assert verdicts.locator("h3, p").all_inner_texts()[:3] == [
+        assert verdicts.locator("h3, p").all_inner_texts()[:4] == [
             "Present: as it is",
-            "No limit is met.",
+            "No limit is met by 2.3 h.",
             "Candidate: swap flood",
+            "A LIMIT WOULD BE MET by 2.3 h.",
         ]
         expect(verdicts.locator(".warning")).to_contain_text("alarm: S is above 3 (expected at")
         drawn = page.evaluate(NAMES)

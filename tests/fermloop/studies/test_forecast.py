@@ -2,6 +2,7 @@ import json
 import re
 import sys
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,10 +11,11 @@ import pytest
 
 import fermloop
 from controllers.estimation.belief import Belief
-from fermloop.results.forecast import request_forecast
+from fermloop.results.forecast import DRAWS, request_forecast
 from fermloop.scenario.checks.amendment import amend_request
 from fermloop.studies.forecast import ensemble
 from fermloop.studies.forecast.plant import changes_drawn
+from runtime.processes.operator_client import Operator
 from runtime.supervisor.stages import Stage
 from tests import processes, scenarios
 from tests.devices import ModbusMock
@@ -127,6 +129,7 @@ def test_an_exact_run_then_does_what_was_forecast(busy, forecast, tick, stage, m
     told = [(e["time"], e["message"]) for e in case.events if e["time"] > found.time]
     real = [(e.time, e.message) for e in result.events if found.time < e.time <= found.until]
     assert told == real
+    assert case.doubts == []
 
 
 def test_slow_and_late_sensors_go_on_in_their_own_rhythm(tmp_path, forecast):
@@ -190,7 +193,13 @@ def test_each_kind_of_limit_is_told_with_its_time(tank, forecast):
     assert met(filled, "present") == []
     # From 1 s on, level = 40 − 20 exp(1 − t), and the total is 20 + 40 (t − 1).
     assert met(filled)[:2] == [("alarm", "level", 1.7), ("interlock", "full", 2.8)]
-    assert filled.verdict("candidate")[0] == "alarm: level is above 30 (expected at 1.7 s)"
+    assert filled.verdict("candidate")[0] == (
+        "alarm: level is above 30 (expected at 1.7 s; over by 3.4 s)"
+    )
+    assert [(case.outcome, case.summary) for case in filled.cases.values()] == [
+        ("clear", "No limit is met by 3.4 s."),
+        ("limit", "A LIMIT WOULD BE MET by 3.4 s."),
+    ]
     assert met(capped) == [("cap", "pump", 1.5)]
     assert met(drained) == [("bound", "level", 1.7)]
 
@@ -211,6 +220,7 @@ def test_bands_span_what_is_still_unknown_and_narrow_as_it_is_learnt(tank, forec
     assert 23 < narrow[0] < 20 / 0.8 < narrow[1] < 27
     (limit,) = early.limits
     assert (limit.time, 0 < limit.share < 0.25, late.limits) == (None, True, [])
+    assert (early.outcome, early.summary) == ("limit", "A LIMIT MAY BE MET by 5 s.")
 
 
 @pytest.mark.long
@@ -226,6 +236,13 @@ def test_the_guard_acts_in_a_forecast_as_it_then_does(tank, forecast):
         run.order("swap", controller="b")
         run.go_to(30)
         assert_came_true(swapped.cases["candidate"], run.result(), 9, ("level", "pump"))
+        back, again = (forecast(run, 2, name) for name in "ab")
+    assert [case.outcome for case in back.cases.values()] == ["limit", "recovers"]
+    assert [(e.already, e.over) for e in again.cases["candidate"].limits] == [
+        (True, 3.1),
+        (False, None),
+    ]
+    assert again.cases["candidate"].outcome == "limit"
     assert swapped.cases["present"].limits == []
     assert [(e.kind, e.name) for e in swapped.cases["candidate"].limits] == [
         ("guard", "guard.recovery")
@@ -233,6 +250,67 @@ def test_the_guard_acts_in_a_forecast_as_it_then_does(tank, forecast):
     assert by_hand.verdict("candidate")[-1] == (
         "guard: level is above its limit of 30 (expected at 1.7 s)"
     )
+
+
+def test_a_limit_that_is_met_already_is_told_from_one_to_come(tank, forecast):
+    with tank({"alarms.level.min": 25}) as run:
+        run.go_to(9)
+        found = forecast(run, 1, settings={"pump": 40})
+    # From 1 s on, level = 40 − 20 exp(1 − t).
+    assert [(case.outcome, *found.verdict(name)) for name, case in found.cases.items()] == [
+        ("limit", "alarm: level is below 25 (already; still so at the end)"),
+        ("recovers", "alarm: level is below 25 (already; over by 1.3 s)"),
+    ]
+
+
+def test_a_run_with_no_limit_to_meet_is_not_called_clear(tank, forecast):
+    with tank({}) as run:
+        run.go_to(5)
+        found = forecast(run, 0.2, settings={"alarms.level.max": 30})
+    assert [case.outcome for case in found.cases.values()] == ["unwatched", "clear"]
+
+
+def test_it_says_when_the_recipe_ends_the_run_first(tank, forecast):
+    with tank(
+        {"phases": [{"name": "only", "until": "phase.time >= 1"}], "alarms.level.max": 30}
+    ) as run:
+        run.go_to(5)
+        case = forecast(run, 2).cases["present"]
+    assert case.summary == "No limit is met by 1 s, when the run ends."
+
+
+def test_a_result_that_the_estimate_still_lacks_leaves_no_verdict(tank, forecast):
+    with tank({"estimator": {}, "alarms.level.max": 30}) as run:
+        run.go_to(5)
+        run.order("assay", values={"level": 20.0})
+        waiting = forecast(run, 0.2).cases["present"]
+        run.go_to(6)
+        assert forecast(run, 0.2).cases["present"].outcome == "clear"
+    assert (waiting.outcome, waiting.summary[:10]) == ("doubtful", "NO VERDICT")
+    assert "new result of level" in waiting.doubts[0]
+
+
+@pytest.mark.parametrize(
+    ("status", "words"),
+    [({"responding": False}, "does not answer"), ({"tick": 905}, "starts 900 ticks ago")],
+)
+def test_a_stale_recording_leaves_no_verdict(tank, forecast, monkeypatch, status, words):
+    recorded = Operator.status
+    monkeypatch.setattr(Operator, "status", lambda self: recorded(self) | status)
+    with tank({"run.speed": 1}) as run:
+        run.go_to(5)
+        case = forecast(run, 0.2).cases["present"]
+    assert case.outcome == "doubtful"
+    assert words in case.doubts[0]
+
+
+def test_a_controller_that_has_just_lost_its_sensor_leaves_no_verdict(tmp_path, forecast):
+    fault = '[[events]]\nat = 0.5\nfault = { sensor = "S", kind = "nan" }'
+    with halted(scenarios.write(tmp_path, scenarios.PATIENT + fault), tmp_path / "run") as run:
+        run.go_to(6)
+        case = forecast(run, 0.3).cases["present"]
+    assert case.outcome == "doubtful"
+    assert case.doubts == ["pi has no valid reading of S, which may not come back"]
 
 
 def test_a_controller_whose_code_is_not_on_record_is_held_and_said_to_be(tmp_path, forecast):
@@ -246,6 +324,8 @@ def test_a_controller_whose_code_is_not_on_record_is_held_and_said_to_be(tmp_pat
     found = forecast(run, 0.3)
     assert len(set(found.cases["present"].signals["D"].value)) == 1
     assert "the code of pi is not on record, so its inputs are held as they are" in found.notes
+    by_hand = forecast(run, 0.3, settings={"D": 0.1, "alarms.S.max": 4})
+    assert [case.outcome for case in by_hand.cases.values()] == ["doubtful", "clear"]
     with pytest.raises(fermloop.ForecastError, match="pi cannot be simulated"):
         forecast(run, 0.3, "pi")
 
@@ -261,12 +341,34 @@ def test_draws_have_the_covariance_whatever_the_units():
     assert scaled / units == pytest.approx(plain)
 
 
+def test_the_default_draws_span_the_truth_nine_times_in_ten():
+    """For any signal that is linear in what is unknown."""
+    rng, inside = np.random.default_rng(0), []
+    for seed in range(100):
+        effects = rng.normal(size=6)
+        drawn = changes_drawn(Belief(0, np.zeros(6), np.eye(6), {}), DRAWS, seed) @ effects
+        truths = rng.normal(size=(100, 6)) @ effects
+        inside.append((drawn.min() < truths) & (truths < drawn.max()))
+    assert np.mean(inside) == pytest.approx(0.9, abs=0.025)
+
+
 @pytest.mark.long
-def test_a_wrong_model_goes_on_from_where_the_plant_rests(tank, forecast):
-    with tank({"plant.mismatch.leak": 5}) as run:
+@pytest.mark.parametrize(
+    ("events", "rest"), [([], 15), ([{"at": 0.1, "parameters": {"k": 1.5}}], 10)]
+)
+def test_a_wrong_model_goes_on_from_where_the_plant_rests(tank, forecast, events, rest):
+    with tank({"plant.mismatch.leak": 5, "events": events}) as run:
         run.go_to(150)
-        level = forecast(run, 5).cases["present"].signals["level"].value
-    assert level == pytest.approx([15] * 51, rel=1e-3)
+        case = forecast(run, 5).cases["present"]
+    assert case.signals["level"].value == pytest.approx([rest] * 51, rel=1e-3)
+
+
+def test_a_model_that_the_measurements_contradict_leaves_no_verdict(tank, forecast):
+    with tank({"plant.mismatch.leak": 15}) as run:
+        run.go_to(40)
+        case = forecast(run, 0.2).cases["present"]
+    assert case.outcome == "doubtful"
+    assert "contradict the model" in case.doubts[0]
 
 
 def test_what_cannot_be_forecast_is_refused_in_plain_words(busy, forecast):
@@ -301,6 +403,8 @@ def test_the_command_forecasts_a_live_run_and_leaves_no_trace(start, tmp_path):
     done = processes.fermloop("forecast", run.folder, "--for", "3 h", "--draws", "2", "--json")
     found = json.loads(done.stdout)
     assert run.events() == events
+    assert found["cases"]["present"]["outcome"] == "clear"
+    assert "with only 2 drawn plants, the truth leaves a band about 2 times in 3" in found["notes"]
     run.request("resume")
     run.wait_for(lambda status: status["tick"] > found["tick"] + 31)
     run.stop()
@@ -314,6 +418,7 @@ def test_the_command_forecasts_a_live_run_and_leaves_no_trace(start, tmp_path):
     )
     assert "Candidate: alarms.S.max = 0" in shown.stdout
     assert "alarm: S is above 0 (expected at" in shown.stdout
+    assert shown.stdout.splitlines()[-1].startswith("Candidate: A LIMIT WOULD BE MET by")
     assert "the run has ended" in shown.stderr
 
 
@@ -333,7 +438,10 @@ def test_it_works_at_low_priority_and_outlives_a_crash_of_the_users_code(tmp_pat
 
     def look(_):
         children = psutil.Process().children()
-        seen.update(c.nice() for c in children if "fermloop.studies.forecast" in c.cmdline())
+        for child in (c for c in children if "fermloop.studies.forecast" in c.cmdline()):
+            seen.add(child.nice())
+            if (session := Path(f"/proc/{child.pid}/autogroup")).exists():
+                assert session.read_text().split()[-2:] == ["nice", "10"]
 
     with pytest.raises(fermloop.ForecastError, match=r"crashed|exited with status 3"):
         request_forecast(tmp_path / "run", 1, "bad", {}, 2, look)
