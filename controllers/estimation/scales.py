@@ -56,15 +56,16 @@ def scales_of(probe: Probe, tick: float, with_outputs: bool) -> tuple[Scales, Sc
     true = true_zeros(probe)
     inputs = input_sizes(system, np.fmax(abs(probe.low), abs(probe.high)))
     ranges = usable_ranges(probe.high - probe.low, inputs) * (probe.high > probe.low)
-    start, typical, arbitrary = x, probe.sizes, ~true[:n]
+    start, typical, arbitrary, bounds = x, probe.sizes, ~true[:n], system.states.bounds
     if with_outputs:
         start = np.append(x, or_nan(system.h, x, u, system.outputs.size))
         typical = np.append(typical, output_sizes(system, x, u))
         arbitrary = np.append(arbitrary, ~true_output_zeros(probe, true))
+        bounds += system.outputs.bounds
     spans = np.zeros(start.size)
     if arbitrary.any():
         with suppress(*UNDEFINED, TypeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            spans = _spans(probe, tick, ranges)[: start.size]
+            spans = np.minimum(_spans(probe, tick, ranges)[: start.size], bounds.high - bounds.low)
     return _scales(start, typical, spans * arbitrary), _scales(u, inputs, ranges * ~true[n:])
 
 

@@ -15,7 +15,8 @@ from plant_sim.numerics.scaling import input_sizes
 from plant_sim.system import or_nan
 from runtime.contracts import Array, Variable
 
-TEMPERATURE = re.compile(r"(°|º|deg(rees?)?)?[ _.]*(K|C|F|℃|℉|kelvin|celsius|fahrenheit)", re.I)
+TEMPERATURE = re.compile(r"(°|º|o|deg(rees?)?)?[ _.]*(K|C|F|℃|℉|kelvin|celsius|fahrenheit)", re.I)
+PH = re.compile(r"(^|_)(pH|ph$|PH$)")
 
 SMALL, SMALLER = 1e-3, 1e-9
 """Shares of a variable's size. Between them, a term that goes as a power of it changes manyfold."""
@@ -31,8 +32,8 @@ def true_zeros(probe: Probe) -> np.ndarray:
     system = probe.system
     found: list[bool] = []
     sizes = np.append(probe.sizes, input_sizes(system, probe.u))
-    for variable in (*system.states.variables.values(), *system.inputs.variables.values()):
-        declared, i = _declared(variable), len(found)
+    for name, variable in (*system.states.variables.items(), *system.inputs.variables.items()):
+        declared, i = _declared(name, variable), len(found)
         true = _has_power(probe, i, sizes[i]) if declared is None else declared
         found += [true] * (variable.size or 1)
     return np.array(found, dtype=bool)
@@ -46,7 +47,7 @@ def true_output_zeros(probe: Probe, true: np.ndarray) -> np.ndarray:
         both = here, np.where(true, there, here)
         found |= np.not_equal(*(or_nan(system.h, z[:n], z[n:], found.size) for z in both))
     for name, variable in system.outputs.variables.items():
-        if (declared := _declared(variable)) is not None:
+        if (declared := _declared(name, variable)) is not None:
             found[system.outputs.index[name]] = declared
     return found
 
@@ -93,12 +94,13 @@ def _is_undefined_below_zero(probe: Probe, i: int) -> bool:
     return False
 
 
-def _declared(variable: Variable) -> bool | None:
-    if variable.size is not None:
+def _declared(name: str, variable: Variable) -> bool | None:
+    # A pH has one scale only, and a pump's effect on it says little: its slope soon changes.
+    if variable.size is not None or any(PH.search(text) for text in (name, variable.unit)):
         return True
     if TEMPERATURE.fullmatch(variable.unit):
         return False
-    return True if "/" in variable.unit or (variable.unit and variable.min == 0) else None
+    return True if "/" in variable.unit or (variable.unit and variable.min >= 0) else None
 
 
 def _pairs(probe: Probe) -> list[tuple[Array, Array]]:

@@ -70,6 +70,23 @@ def test_a_temperature_is_followed_below_a_zero_that_the_model_never_reaches():
     assert result["T.estimate"][-1] == pytest.approx(result["T.true"][-1], abs=0.15)
 
 
+class Titrated(Model):
+    """Its inputs could take both signals far beyond anything that is meant."""
+
+    states = {"pH": Variable(7.0), "T": Variable(37.0, "°C", min=0, max=100)}
+    inputs = {"base": Variable(0.0), "heat": Variable(0.0)}
+
+    def rhs(self, x, u, p):
+        return {"pH": 100 * u.base, "T": 1e4 * u.heat + 37 - x.T}
+
+
+def test_a_strong_input_does_not_make_a_sensor_seem_noisy():
+    inputs = {name: {"min": 0, "max": 1, "safe": 0} for name in Titrated.inputs}
+    result = watched("Titrated", inputs, {"base": 0}, plant={"uncertain": {"pH": "10%"}})
+    assert result["pH.sd"][0] < 0.01
+    assert result["T.sd"][0] < 0.11
+
+
 class Upkeep(Model):
     """Any feed but none makes up for the cells' maintenance."""
 

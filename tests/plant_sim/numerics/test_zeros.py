@@ -58,6 +58,8 @@ def test_the_equations_tell_a_temperature_from_an_amount_wherever_its_zero_is(ze
     [
         ("g/L", -np.inf, True),
         ("g", 0, True),
+        ("L", 0.1, True),
+        ("pH", -np.inf, True),
         ("m", -np.inf, False),
         ("K", 0, False),
         ("°C", 0, False),
