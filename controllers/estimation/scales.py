@@ -55,7 +55,7 @@ def scales_of(probe: Probe, tick: float, with_outputs: bool) -> tuple[Scales, Sc
     system, x, u, n = probe.system, probe.x, probe.u, probe.x.size
     true = true_zeros(probe)
     inputs = input_sizes(system, np.fmax(abs(probe.low), abs(probe.high)))
-    ranges = usable_ranges(probe.high - probe.low, inputs) * (probe.high > probe.low)
+    ranges = usable_ranges(probe.low, probe.high, inputs) * (probe.high > probe.low)
     start, typical, arbitrary, bounds = x, probe.sizes, ~true[:n], system.states.bounds
     if with_outputs:
         start = np.append(x, or_nan(system.h, x, u, system.outputs.size))

@@ -48,8 +48,10 @@ class MpcDesign:
         self.x_size = state_sizes(system, self.x0, self.u0)
         self.y_magnitude = self.y_size = output_sizes(system, self.x0, self.u0)[self.measured]
         self.u_size = input_sizes(system, self.u0)
-        spans = np.array([context.limits[n].max - context.limits[n].min for n in self.inputs])
-        self.u_size[self.driven] = usable_ranges(spans, self.u_size[self.driven])
+        low, high = np.array(
+            [(context.limits[n].min, context.limits[n].max) for n in self.inputs]
+        ).T
+        self.u_size[self.driven] = usable_ranges(low, high, self.u_size[self.driven])
 
         self.period = context.period
         self.continuous = self._linearize()

@@ -74,7 +74,7 @@ class NonlinearMpc:
         self.period, self.count = context.period, count
         self.constraints = InputConstraints(self.driven, context.limits, context.period, count)
         columns = [system.inputs.names.index(name) for name in self.driven]
-        ranges = usable_ranges(probe.high - probe.low, input_sizes(probe.system, u))[columns]
+        ranges = usable_ranges(probe.low, probe.high, input_sizes(probe.system, u))[columns]
         model = local_model(s, context, probe, self.predictor, ranges)
         objective = objective_for(s, context, probe, self.predictor, model, ranges)
         self.gain = None if model is None else feedback_gain(model, objective, ranges, s.horizon)

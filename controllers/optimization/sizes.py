@@ -29,9 +29,11 @@ UNMOVED = 1e-7
 """A signal that the inputs move by less than this share of its magnitude is out of their reach."""
 
 
-def usable_ranges(spans: Array, magnitudes: Array) -> Array:
+def usable_ranges(low: Array, high: Array, magnitudes: Array) -> Array:
     """Each input's range, or its magnitude if its limits only say that there is no limit."""
-    return np.where((spans > 0) & (spans < ENDLESS * magnitudes), spans, magnitudes)
+    # One of either sign may rest near zero by chance, as a coolant does in °C.
+    usual, spans = np.where((low < 0) & (high > 0), np.fmax(magnitudes, 1), magnitudes), high - low
+    return np.where((spans > 0) & (spans < ENDLESS * usual), spans, magnitudes)
 
 
 def reach(model: LinearModel, steps: int) -> Array:

@@ -61,7 +61,7 @@ def test_an_unstable_reactor_is_held_alike_wherever_the_zero_is(law, within):
     kelvin = after_a_warmer_feed(law, 0.0)
     assert kelvin.max() < 354
     assert kelvin[-1] == pytest.approx(350, abs=0.05)
-    for zero in (273.15, 350.0, 400.0):
+    for zero in (273.15, 299.99, 350.0, 400.0):
         assert after_a_warmer_feed(law, zero) == pytest.approx(kelvin, abs=within)
 
 
