@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from functools import cache
 from pkgutil import resolve_name
 from typing import Annotated
 
@@ -104,16 +103,21 @@ def _root(
     """
 
 
-@cache
-def _add_commands() -> None:
-    for panel, commands in COMMANDS.items():
-        for command in commands:
-            function = resolve_name(f"{__name__}.{command}")
-            app.command(function.__name__.rstrip("_"), cls=Command, rich_help_panel=panel)(function)
+def _add_commands(arguments: list[str]) -> None:
+    """Only the one that is named, if any is: typer takes a while over each."""
+    every = {
+        command.partition(":")[2].rstrip("_"): (panel, command)
+        for panel, commands in COMMANDS.items()
+        for command in commands
+    }
+    app.registered_commands.clear()
+    for name in every.keys() & arguments[:1] or every:
+        panel, command = every[name]
+        app.command(name, cls=Command, rich_help_panel=panel)(resolve_name(f"{__name__}.{command}"))
 
 
 def main() -> None:
-    _add_commands()
+    _add_commands(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

@@ -14,6 +14,7 @@ from fermloop import _packages
 
 if TYPE_CHECKING:
     from runtime.processes.nodes.parent import Parent
+    from runtime.recording.reader import Recording
     from runtime.spec import RunSpec
     from runtime.transport.bus import Endpoints
 
@@ -23,9 +24,9 @@ _until_exit = ExitStack()
 
 def _hold_lock(parent: Parent, spec: RunSpec) -> None:
     """So that a device's run is not continued while this process lives."""
-    from runtime.processes.locks import lock_of
-
     if not spec.simulator:
+        from runtime.processes.locks import lock_of
+
         lock = lock_of(Path(parent.orders["recording"]).parent, parent.orders["peer"])
         _until_exit.enter_context(lock.acquire(timeout=spec.start_timeout))
 
@@ -99,13 +100,17 @@ def _controller(parent: Parent, endpoints: Endpoints) -> NoReturn:
     from fermloop.launch.recovery import build_peer
     from fermloop.scenario import Blueprint
     from runtime.processes.nodes.controller import serve
-    from runtime.recording.reader import Recording
     from runtime.spec import ControllerSpec, from_plain
+
+    def recorded() -> Recording:
+        from runtime.recording.reader import Recording
+
+        return Recording.open(parent.orders["folder"])
 
     blueprint = Blueprint.from_plain(parent.orders["blueprint"])
     spec = from_plain(ControllerSpec, parent.orders["controller"])
-    peer, folder = parent.orders["peer"], parent.orders["folder"]
-    serve(build_peer(blueprint, peer, spec, lambda: Recording.open(folder)), endpoints, peer)
+    peer = parent.orders["peer"]
+    serve(build_peer(blueprint, peer, spec, recorded), endpoints, peer)
 
 
 def _detached_launcher(parent: Parent) -> NoReturn:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fermloop.launch.build import build_controller, build_estimator, build_guard
 from fermloop.scenario import Blueprint
 from runtime.contracts import Controller
 from runtime.processes.controller_host import ControllerHost
-from runtime.recording.reader import Recording
 from runtime.spec import ESTIMATOR, GUARD, ControllerSpec, name_of, peer_of
-from runtime.supervisor.estimation import before_estimate
-from runtime.supervisor.joining import welcome_for
+
+if TYPE_CHECKING:
+    from runtime.recording.reader import Recording
 
 
 def build_peer(
@@ -28,6 +28,8 @@ def build_peer(
         return build_guard(blueprint)
     if peer == peer_of(ESTIMATOR, 1):
         return estimator_host(blueprint, peer)
+    from runtime.supervisor.estimation import before_estimate
+
     with recorded() as recording:
         host = estimator_host(blueprint, peer, recording.meta(f"memory.{ESTIMATOR}"))
         assert host.tick is not None
@@ -41,6 +43,8 @@ def build_peer(
 def estimator_host(
     blueprint: Blueprint, peer: str, memory: Mapping[str, Any] | None = None
 ) -> ControllerHost:
+    from runtime.supervisor.joining import welcome_for
+
     welcome = welcome_for(blueprint.spec, blueprint.spec.services[ESTIMATOR])
     host = ControllerHost(build_estimator(blueprint, memory), peer, welcome)
     host.tick = (memory["tick"] if memory else 0) - 1  # it wants every sample after this

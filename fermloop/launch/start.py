@@ -12,15 +12,12 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fermloop.launch.build import build_plant
 from fermloop.launch.folder import Owner, create_recording
-from fermloop.launch.recovery import build_peer
 from fermloop.notify import Notifier
 from fermloop.scenario import Blueprint
 from runtime.errors import describe
 from runtime.processes.children import Child
 from runtime.processes.console import on_console_close
-from runtime.processes.in_process import InProcessRun
 from runtime.processes.launcher import Launcher
 from runtime.processes.logs import LOGS
 from runtime.processes.stop_mark import mark_stopped
@@ -79,6 +76,10 @@ def run_in_process(blueprint: Blueprint, folder: Path | None) -> tuple[Message, 
     """The final status and the open recording, which is in memory if there is no folder."""
     import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be limited
     from threadpoolctl import threadpool_limits
+
+    from fermloop.launch.build import build_plant
+    from fermloop.launch.recovery import build_peer
+    from runtime.processes.in_process import InProcessRun
 
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # as in a child, for the same last digits

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from fermloop.scenario.problems import under
 from fermloop.scenario.schema.keys import Scenario, share_of
 from plant_sim.system import System
 from runtime.contracts import SETPOINT, Variable
-from runtime.recording.reader import Recording
 from runtime.spec import RunSpec, from_plain
+
+if TYPE_CHECKING:
+    from runtime.recording.reader import Recording
 
 
 def _likely(given: list[float] | str) -> tuple[float, float] | float:

@@ -21,7 +21,6 @@ from fermloop.scenario.checks.fit import check_fit
 from fermloop.scenario.checks.model_declarations import check_declarations
 from fermloop.scenario.checks.model_use import check_model_use
 from fermloop.scenario.checks.network import check_network
-from fermloop.scenario.checks.profiles import profile_specs
 from fermloop.scenario.checks.recipe import check_by_hand, with_totals
 from fermloop.scenario.checks.run import run_spec
 from fermloop.scenario.checks.validate import validate
@@ -32,7 +31,7 @@ from fermloop.scenario.source import Source, read_scenario
 from plant_sim.system import System
 from runtime.contracts import SettingError, unknown
 from runtime.devices import PROTOCOLS
-from runtime.spec import EventSpec, RunSpec
+from runtime.spec import EventSpec, ProfileSpec, RunSpec
 
 
 def load_blueprint(
@@ -69,7 +68,11 @@ def load_blueprint(
         check_arming(blueprint, problems)
     _add_controllers(blueprint, source, problems)
     events, phases = Events(blueprint, source.folder, problems).specs()
-    profiles = profile_specs(blueprint, source.folder, problems)
+    profiles: tuple[ProfileSpec, ...] = ()
+    if checked.profiles:  # the readers of tables take a while to load
+        from fermloop.scenario.checks.profiles import profile_specs
+
+        profiles = profile_specs(blueprint, source.folder, problems)
     check_by_hand(
         checked, replace(blueprint.spec, events=events, phases=phases, profiles=profiles), problems
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 NOT_ALLOWED = zmq.Event.HANDSHAKE_FAILED_AUTH
 FAILURES = NOT_ALLOWED | zmq.Event.HANDSHAKE_FAILED_PROTOCOL | zmq.Event.HANDSHAKE_FAILED_NO_DETAIL
@@ -16,6 +15,9 @@ class Handshakes:
     """Watches a socket. Make it before that binds or connects."""
 
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
+        from zmq.utils.monitor import recv_monitor_message
+
+        self._receive = recv_monitor_message
         address = f"inproc://handshakes-{id(self)}"
         self._socket = socket
         socket.monitor(address, FAILURES)
@@ -28,7 +30,7 @@ class Handshakes:
         for _ in range(MOST_AT_ONCE):
             if not self._monitor.poll(0):
                 return
-            yield recv_monitor_message(self._monitor)["event"] == NOT_ALLOWED
+            yield self._receive(self._monitor)["event"] == NOT_ALLOWED
 
     def close(self) -> None:
         self._socket.monitor(None, 0)

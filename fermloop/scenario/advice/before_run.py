@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from fermloop.scenario.advice.estimator import estimator_advice
-from fermloop.scenario.advice.guard import guard_advice
 from fermloop.scenario.advice.timing import timing_advice
 from fermloop.scenario.blueprint import Blueprint
 from fermloop.scenario.checks.controllers import settings_of
@@ -40,8 +38,7 @@ def advice(blueprint: Blueprint) -> list[str]:
         *timing_advice(blueprint.spec),
         *_controllers(blueprint),
         *_reloads(blueprint.scenario),
-        *estimator_advice(blueprint),
-        *guard_advice(blueprint),
+        *_filters_and_guard(blueprint),
         *_safe_values(blueprint.spec),
         *_doses(blueprint.spec),
         *device_advice(blueprint),
@@ -63,6 +60,17 @@ def _unfit(blueprint: Blueprint) -> Iterator[str]:
                 settings.wiring(blueprint.context(spec.every))
         except SettingError as error:
             yield f"controllers.{name}.{error.key} does not fit these limits: {error.message}"
+
+
+def _filters_and_guard(blueprint: Blueprint) -> Iterator[str]:
+    """Their numerics are loaded only for a run that has them."""
+    spec = blueprint.spec
+    if spec.services or any(peer.every_sample for peer in spec.peers.values()):
+        from fermloop.scenario.advice.estimator import estimator_advice
+        from fermloop.scenario.advice.guard import guard_advice
+
+        yield from estimator_advice(blueprint)
+        yield from guard_advice(blueprint)
 
 
 def _controllers(blueprint: Blueprint) -> Iterator[str]:
