@@ -29,7 +29,7 @@ WORSE = 1.1
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("fermloop", "controllers", "plant_sim", "runtime")
 STEPS = {
-    "in_process": ("In-process tick", 9),
+    "in_process": ("In-process tick", 15),
     "yeast_step": ("Yeast plant step", 25),
     "linear_mpc": ("Whole `linear_mpc` step, yeast", 25),
     "nonlinear_mpc": ("Whole `nonlinear_mpc` step, `real_time`", 15),

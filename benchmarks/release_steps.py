@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 import fermloop
+import fermloop.cli
 from fermloop.__main__ import main as command
 from fermloop.scenario import load_blueprint
 from runtime.contracts import Sample
@@ -30,7 +31,7 @@ else:
     from plant_sim.numerics.integration import advance
 
 Timer = Callable[[], float]
-FEW, MANY = 200, 3200
+FEW, MANY = 100, 2100
 
 
 def _mean_time(work: Callable[[Any], object], items: Sequence[Any]) -> float:
@@ -48,6 +49,7 @@ def in_process() -> Timer:
         with tempfile.TemporaryDirectory() as scratch:
             sys.argv[1:] = ["run", "chemostat-pi", "--in-process", "--out", f"{scratch}/run"]
             sys.argv += [f"--set={setting}" for setting in settings]
+            fermloop.cli.app.registered_commands.clear()  # the release adds them at each call
             with contextlib.suppress(SystemExit):
                 command()
             with Recording.open(f"{scratch}/run") as recording:

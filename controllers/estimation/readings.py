@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from itertools import pairwise
-from statistics import median_low
 
 from runtime.contracts import Sample
 
@@ -16,6 +16,12 @@ MOST_SUSPECTS = 3
 BACK = 0.2  # of a jump: what may be left of it, for it to count as undone
 STEPS_KEPT = 21
 SECOND_DIFFERENCE_PER_SD = 1.65  # its median size, for Gaussian noise
+
+
+def _low_median(values: Iterable[float]) -> float:
+    """Zero if there are none."""
+    ordered = sorted(values)
+    return ordered[(len(ordered) - 1) // 2] if ordered else 0.0
 
 
 class Readings:
@@ -41,7 +47,7 @@ class Readings:
     def noise(self) -> float:
         """A robust standard deviation. A smooth trend adds little to it."""
         second = [abs(later - step) for step, later in pairwise(self._steps)]
-        return median_low(second) / SECOND_DIFFERENCE_PER_SD if second else 0.0
+        return _low_median(second) / SECOND_DIFFERENCE_PER_SD
 
     def take(self, sample: Sample) -> bool:
         """Look at a sample in which the signal is valid. False if it repeats the last reading."""
@@ -75,5 +81,4 @@ class Readings:
             # Part of the way back is more likely a fast loop's answer to a real change.
             self.came_back = abs(share) < BACK
             self.was_spike = self.came_back and self.suspects == 1
-        usual = median_low(map(abs, self._steps)) if self._steps else 0.0
-        return int(abs(away) > JUMP * usual)
+        return int(abs(away) > JUMP * _low_median(map(abs, self._steps)))

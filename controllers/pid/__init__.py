@@ -53,7 +53,7 @@ class Pid:
         self.settings = s = settings
         default_filter = abs(s.kd / s.kp) / 10 if s.kp else context.period
         self.Tf = default_filter if s.filter_time is None else s.filter_time
-        self.period = context.period
+        self.period, self.follows = context.period, s.follows
         self.output: Output = Split(s, context) if s.input is None else Channel(s.input, context)
         self.readings = Readings(s.measure)
         self.state: _State | None = None
@@ -117,7 +117,7 @@ class Pid:
 
     def _start(self, sample: Sample, applied: float, in_charge: bool) -> _State:
         s = self.settings
-        r, y = sample.setpoints[s.follows], self.readings.trusted
+        r, y = sample.setpoints[self.follows], self.readings.trusted
         P = s.kp * (s.b * r - self._seen(r, y))
         if in_charge and sample.tick == 0:
             I = (applied if s.bias is None else s.bias) + s.kp * (1 - s.b) * r
@@ -129,8 +129,8 @@ class Pid:
     def _advance(self, state: _State, sample: Sample, found: Found, new: bool) -> None:
         s, readings, seen = self.settings, self.readings, self._seen
         applied, in_charge = found.applied, found.in_charge
-        r, y = sample.setpoints[s.follows], sample[s.measure]
-        suspect = state.y != state.trusted
+        r, y, dt = sample.setpoints[self.follows], sample[s.measure], sample.dt
+        y_seen, suspect = seen(r, y), state.y != state.trusted
         # The input that it finds as it takes over may be its own answer to a wild reading.
         if not (in_charge and (state.in_charge or suspect)):
             # Tracking, for a takeover with no bump.
@@ -138,22 +138,22 @@ class Pid:
             state.I = applied - s.kp * (s.b * state.r - seen(state.r, state.trusted)) - D
         elif readings.first_was_wild:
             state.D = state.D if state.u == applied else 0.0  # the tail of a clipped kick
-            jump = seen(r, y) - seen(r, y - readings.jump) if s.dead_band else readings.jump
+            jump = y_seen - seen(r, y - readings.jump) if s.dead_band else readings.jump
             state.I = self.first_I + self.first_gain * jump
         unapplied = state.u - applied
         if suspect and readings.came_back:  # from several wild readings in a row
             state.y, state.D, state.deferred = state.trusted, 0.0, 0.0
 
-        state.P = s.kp * (s.b * r - seen(r, y))
+        state.P = s.kp * (s.b * r - y_seen)
         if self.blind:  # a gap is not made up for: the error in it is unknown
             state.D = state.slope = 0.0
         else:
             if new:
-                between = max(readings.taken - state.taken, sample.dt / 2)
-                state.slope = (seen(r, y) - seen(r, state.y)) / between
-            change = s.c * (r - state.r) - state.slope * sample.dt
-            state.D = (self.Tf * state.D + s.kd * change) / (self.Tf + sample.dt)
-            rise = s.ki * (state.r - seen(state.r, state.y)) * min(sample.dt, 2 * self.period)
+                between = max(readings.taken - state.taken, dt / 2)
+                state.slope = (y_seen - seen(r, state.y)) / between
+            change = s.c * (r - state.r) - state.slope * dt
+            state.D = (self.Tf * state.D + s.kd * change) / (self.Tf + dt)
+            rise = s.ki * (state.r - seen(state.r, state.y)) * min(dt, 2 * self.period)
             if not in_charge:
                 state.I += 0.0 if suspect else rise
             elif readings.suspects == 1 and not new:
@@ -162,7 +162,7 @@ class Pid:
                 rise, state.deferred = rise + state.deferred, 0.0
                 state.I += self.output.allowed(rise, state.u, unapplied, sample)
         if in_charge and (s.ki or self.tracked):
-            state.I = self._unwound(state.I, r, seen(r, y), found.limits)
+            state.I = self._unwound(state.I, r, y_seen, found.limits)
         state.r, state.y, state.trusted = r, y, readings.trusted
         state.taken, state.in_charge = readings.taken, in_charge
 
@@ -173,5 +173,7 @@ class Pid:
         """
         s = self.settings
         push, offset = s.kp * (r - y), s.kp * (1 - s.b) * r
+        if limits.min + offset < I < limits.max + offset:
+            return I
         low, high = limits.min - max(push, 0.0), limits.max - min(push, 0.0)
         return min(max(I, low + offset), high + offset)

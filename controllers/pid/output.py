@@ -9,7 +9,7 @@ from typing import Protocol
 from controllers.estimation.readings import Readings
 from controllers.settings import Context
 from runtime.contracts import ESTIMATE, SETPOINT, Limits, Sample
-from runtime.limits import admissible
+from runtime.limits import bounds, clip
 
 ROUNDING = 0.01
 """Of the input's range. A device may round by this much; integrating must go on through it."""
@@ -52,7 +52,8 @@ class Channel:
     def __init__(self, name: str, context: Context) -> None:
         self.name, self.period = name, context.period
         span = context.limits[name].max - context.limits[name].min
-        rounds = span < math.inf and not name.endswith(SETPOINT)
+        self.is_setpoint = name.endswith(SETPOINT)
+        rounds = span < math.inf and not self.is_setpoint
         self.rounding = ROUNDING * span if rounds else 0.0
         output = name.removesuffix(SETPOINT)
         self.inner = Readings(output if output in context.outputs else output + ESTIMATE)
@@ -62,7 +63,7 @@ class Channel:
         """Its inner loop is not in charge."""
 
     def observe(self, sample: Sample) -> Found:
-        if sees_inner := self.name.endswith(SETPOINT) and sample.valid[self.inner.name]:
+        if sees_inner := self.is_setpoint and sample.valid[self.inner.name]:
             self.inner.take(sample)
         # An inner loop will take over from where the plant is, so the setpoint waits there.
         self.waits = sample.blocked.get(self.name) == "both"
@@ -83,4 +84,6 @@ class Channel:
 
     def reached(self, value: float, sample: Sample) -> float:
         """What the limits would make of this value."""
-        return admissible({self.name: value}, sample.applied, sample.limits, self.period)[self.name]
+        limits, before = sample.limits[self.name], sample.applied
+        low, high = bounds(limits, before)
+        return float(clip(value, before[self.name], limits.max_rate * self.period, low, high)[0])

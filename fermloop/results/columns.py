@@ -81,16 +81,21 @@ def rows(recording: Recording, start: int = 0) -> Iterator[dict[str, Any]]:
         row: dict[str, Any] = {"tick": record.tick, "time": record.time, "utc": record.clock}
         if sample := record.sample:
             valid = sample["valid"]
-            row.update((n, value) for n, value in sample["measurements"].items() if valid[n])
-            row.update((name + TOTAL, total) for name, total in sample.get("totals", {}).items())
+            for name, value in sample["measurements"].items():
+                if valid[name]:
+                    row[name] = value
+            for name, total in sample.get("totals", {}).items():
+                row[name + TOTAL] = total
             phase = sample.get(PHASE)
         if phase:  # it goes on through ticks that have no sample
             row[PHASE] = phase
-        row.update((f"{n}.true" if n in outputs else n, value) for n, value in record.truth.items())
+        for name, value in record.truth.items():
+            row[f"{name}.true" if name in outputs else name] = value
         row.update(record.applied)
-        row.update((f"{name}.owner", owner) for name, owner in record.owners.items())
+        for name, owner in record.owners.items():
+            row[f"{name}.owner"] = owner
         for answer in answers:
             if answer.status in ON_TIME and answer.values:
-                name = name_of(answer.peer)
-                row.update((f"{n}.proposed.{name}", value) for n, value in answer.values.items())
+                for name, value in answer.values.items():
+                    row[f"{name}.proposed.{name_of(answer.peer)}"] = value
         yield row

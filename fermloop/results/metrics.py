@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
+from functools import cache
 from typing import Any
 
 from runtime.contracts import ESTIMATE, SETPOINT
 from runtime.recording.reader import Recording
 from runtime.spec import name_of
+from runtime.transport.wire import Message
 
 PERCENTILES = {"p50": 0.5, "p99": 0.99, "max": 1.0}
 _BINS_PER_E = 200  # percentiles come from bins half a percent wide, so that memory stays flat
+_last_ended: dict[object, dict[str, float]] = {}
+"""As a run ends, its report and its summary both ask, and each would read every tick."""
 
 
 class _Durations:
     def __init__(self) -> None:
-        self.bins: Counter[int] = Counter()
+        self.bins: defaultdict[int, int] = defaultdict(int)
 
     def add(self, seconds: float | None) -> None:
         if seconds is not None:
@@ -24,7 +28,7 @@ class _Durations:
 
     def percentiles(self, name: str) -> dict[str, float]:
         found: dict[str, float] = {}
-        seen, total = 0, self.bins.total()
+        seen, total = 0, sum(self.bins.values())
         for index, count in sorted(self.bins.items()):
             seen += count
             for label, share in PERCENTILES.items():
@@ -36,14 +40,25 @@ class _Durations:
 def metrics(recording: Recording) -> dict[str, float]:
     """By dotted name, such as "iae.S". Times are in seconds."""
     with recording.snapshot():
-        found = _control(recording)
-        steps: defaultdict[str, _Durations] = defaultdict(_Durations)
-        for peer, elapsed in recording.select("proposals", "peer", "elapsed"):
-            steps[name_of(peer)].add(elapsed)
         status = recording.meta("status")
-        found |= {name: status[name] for name in ("missed", "overruns", "interventions")}
-        if amendments := recording.amendments():
-            found["amendments"] = len(amendments)
+        if status["state"] not in ("finished", "stopped", "failed") or not recording.folder:
+            return _metrics(recording, status)
+        key = (recording.file, recording.tick_by(math.inf), status["state"])
+        if (found := _last_ended.get(key)) is None:
+            _last_ended.clear()
+            found = _last_ended[key] = _metrics(recording, status)
+        return dict(found)
+
+
+def _metrics(recording: Recording, status: Message) -> dict[str, float]:
+    found = _control(recording)
+    steps: defaultdict[str, _Durations] = defaultdict(_Durations)
+    steps_of = cache(lambda peer: steps[name_of(peer)])
+    for peer, elapsed in recording.select("proposals", "peer", "elapsed"):
+        steps_of(peer).add(elapsed)
+    found |= {name: status[name] for name in ("missed", "overruns", "interventions")}
+    if amendments := recording.amendments():
+        found["amendments"] = len(amendments)
     for name, durations in steps.items():
         found |= durations.percentiles(f"step.{name}")
     return found
@@ -64,13 +79,13 @@ def _control(recording: Recording) -> dict[str, float]:
     unsensed = [name for name in held if name not in spec.outputs]
     tracked = [name for name in scalars if name in held] + unsensed
     absolute, square, worst = (dict.fromkeys(tracked, 0.0) for _ in range(3))
-    counts: Counter[str] = Counter()
+    counts: defaultdict[str, int] = defaultdict(int)
     errors: dict[str, float] = {}
     final: dict[str, Any] = {}
     movement = dict.fromkeys(spec.inputs, 0.0)
     last = {name: channel.initial for name, channel in spec.inputs.items() if spec.simulator}
     lateness, latency = _Durations(), _Durations()
-    for row in recording.ticks():
+    for row in recording.ticks(truth_will_do=not unsensed):
         # Each error stands until the next tick, so the last one adds nothing.
         for name, error in errors.items():
             absolute[name] += error * spec.period

@@ -213,7 +213,7 @@ def _one_step(
     try:
         with np.errstate(all="ignore"):
             end = dormand_prince(
-                system.rates(u), x.tolist(), duration, RTOL, atol, system.states.is_inside
+                system.rates(u), x.tolist(), duration, RTOL, atol, system.states.limited
             )
         return None if end is None or isinstance(sum(end), complex) else np.array(end, float)
     except (*UNDEFINED, TypeError):  # a trial point may lie outside the model

@@ -64,6 +64,9 @@ class SimulatedSensor:
             spread = (self.noise**2 + (self.relative_noise * truth) ** 2) ** 0.5
             size = truth.size if isinstance(truth, np.ndarray) else None
             value = truth + spread * self._random.standard_normal(size)
+        if not (self.period or self.delay or self._faults or self._under_way):
+            self._sampled, self._shown = time, (time, _frozen(value))
+            return self._shown[1], 0.0
         period, delay, kinds = self.period, self.delay, set()
         for start, fault, random in self._faults:
             if time >= fault["until"]:

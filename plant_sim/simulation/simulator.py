@@ -109,7 +109,7 @@ class Simulator:
         while self.tick < target:
             self._step()
             # A pause stops plant time, so the watchdog's write may be dated after this reading.
-            for tick in sorted(self._coming):
+            for tick in sorted(self._coming) if self._coming else ():
                 if min(tick, target) <= self.tick:
                     self.inputs.update(self._coming.pop(tick))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import numbers
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from time import perf_counter
 from types import MappingProxyType
 from typing import Any
@@ -19,6 +20,14 @@ from runtime.transport.wire import Message, text
 
 log = logging.getLogger(__name__)
 EMPTY: Mapping[str, Any] = MappingProxyType({})
+RARE = {"limits", "blocked", "resuming", "assays", "state", "had", "dosed", "memory", "check"}
+"""The parts of a sample that most runs never have."""
+FLOATS = {float}
+
+
+@lru_cache(256, typed=True)  # the same few come at every step
+def _are_plain(*keys: object) -> bool:
+    return all(type(key) is str and text(key) == key for key in keys)
 
 
 def _plain(value: object) -> float | int | str | None:
@@ -33,7 +42,13 @@ def _plain(value: object) -> float | int | str | None:
 
 
 def _plain_map(values: object) -> dict[str, object] | None:
-    if values is None or not isinstance(values, (dict, Mapping)):
+    if (
+        type(values) is dict
+        and FLOATS.issuperset(map(type, values.values()))
+        and _are_plain(*values)
+    ):
+        return dict(values)
+    if values is None or not isinstance(values, Mapping):
         return None
     return {text(str(k)): v if type(v) is float else _plain(v) for k, v in values.items()}
 
@@ -46,6 +61,8 @@ class ControllerHost:
         self.period: float = welcome["period"]
         self.limits = MappingProxyType({n: Limits(**v) for n, v in welcome["limits"].items()})
         self._amended: Message | None = None
+        self._in_charge: Mapping[str, str] = {}
+        self._owned: frozenset[str] = frozenset()
         self.tick: int | None = None
         self._time: float | None = None
         self._every_sample, self._drives = welcome.get("every_sample"), welcome.get("drives", True)
@@ -59,7 +76,10 @@ class ControllerHost:
 
     def fault(self, time: float) -> Message | None:
         """The injected fault (slow, hang or crash) that the step at this time must show."""
-        return next((fault for fault in reversed(self._faults) if time < fault["until"]), None)
+        for fault in reversed(self._faults):
+            if time < fault["until"]:
+                return fault
+        return None
 
     def is_new(self, sample: Message) -> bool:
         return self.tick is None or sample["tick"] > self.tick
@@ -74,7 +94,8 @@ class ControllerHost:
                 del self._skipped[tick]
 
     def step(self, message: Message) -> Message:
-        sample = self._sample(message, self._time, self._take_skipped(message))
+        skipped = self._take_skipped(message) if self._every_sample else ()
+        sample = self._sample(message, self._time, skipped)
         proposal: Message = {"type": "proposal", "tick": sample.tick, "previous": self.tick}
         self.tick, self._time = sample.tick, sample.time
         start = perf_counter()
@@ -82,7 +103,7 @@ class ControllerHost:
             try:
                 proposal["values"] = _plain_map(self.controller.step(sample))
             finally:
-                proposal |= self._take_findings(failed="values" not in proposal)
+                self._add_findings(proposal)
         except Exception as error:
             proposal["error"] = text(describe(error))
             if proposal["error"] != self._error:
@@ -97,17 +118,16 @@ class ControllerHost:
             proposal["memory"] = _plain_map(memory)
         return proposal
 
-    def _take_findings(self, failed: bool) -> Message:
+    def _add_findings(self, proposal: Message) -> None:
         last, self._findings = self._findings, getattr(self.controller, "findings", None)
         # A step that fails may leave those of the step before.
-        if not isinstance(self._findings, Findings) or (failed and self._findings is last):
-            return {}
-        plain = plain_findings(self._findings, estimates=not self._drives)
-        return {"findings": plain} if plain else {}
+        fresh = "values" in proposal or self._findings is not last
+        if not (isinstance(self._findings, Findings) and fresh):
+            return
+        if plain := plain_findings(self._findings, estimates=not self._drives):
+            proposal["findings"] = plain
 
     def _take_skipped(self, message: Message) -> Sequence[Sample]:
-        if not self._every_sample:
-            return ()
         self.keep(message)
         kept, self._skipped, samples, time = self._skipped, {}, [], self._time
         for tick in sorted(kept):
@@ -119,32 +139,51 @@ class ControllerHost:
     def _sample(
         self, message: Message, since: float | None, skipped: Sequence[Sample] = ()
     ) -> Sample:
-        time, state = message["time"], message.get("state")
+        time, view = message["time"], MappingProxyType
+        sample = Sample(  # by position, which takes a third of the time
+            message["tick"],
+            time,
+            self.period if since is None else time - since,
+            view(message["measurements"]),
+            view(message["valid"]),
+            view(message["age"]),
+            view(message["setpoints"]),
+            self.limits,
+            view(message["applied"]),
+            self._owned_in(message["in_charge"]),
+            EMPTY,  # blocked
+            EMPTY,  # resuming
+            (),  # assays
+            skipped,
+            None,  # state
+            EMPTY,  # had
+            EMPTY,  # dosed
+            EMPTY,  # memory
+        )
+        if not RARE.isdisjoint(message):
+            self._add_rare(sample, message, first=since is None)
+        return sample
+
+    def _owned_in(self, in_charge: Mapping[str, str]) -> frozenset[str]:
+        if in_charge != self._in_charge:
+            self._in_charge = dict(in_charge)
+            self._owned = frozenset(name for name, peer in in_charge.items() if peer == self.peer)
+        return self._owned
+
+    def _add_rare(self, sample: Sample, message: Message, first: bool) -> None:
         if (amended := message.get("limits")) and amended != self._amended:
             limits = {name: Limits(**each) for name, each in amended.items()}
             self.limits, self._amended = MappingProxyType({**self.limits, **limits}), amended
-        memory = message.get("memory", {}).get(name_of(self.peer)) if since is None else None
-        return Sample(
-            tick=message["tick"],
-            time=time,
-            dt=self.period if since is None else time - since,
-            measurements=MappingProxyType(message["measurements"]),
-            valid=MappingProxyType(message["valid"]),
-            age=MappingProxyType(message["age"]),
-            setpoints=MappingProxyType(message["setpoints"]),
-            limits=self.limits,
-            applied=MappingProxyType(message["applied"]),
-            owned=frozenset([n for n, peer in message["in_charge"].items() if peer == self.peer]),
-            blocked=MappingProxyType(message["blocked"]) if "blocked" in message else EMPTY,
-            resuming=MappingProxyType(message["resuming"]) if "resuming" in message else EMPTY,
-            assays=tuple(map(Assay._make, message["assays"])) if "assays" in message else (),
-            skipped=skipped,
-            state=state and MappingProxyType(state),
-            had=MappingProxyType(message["had"]) if "had" in message else EMPTY,
-            dosed=MappingProxyType(message["dosed"]) if "dosed" in message else EMPTY,
-            memory=MappingProxyType(memory) if memory else EMPTY,
-            check=None if self._drives else message.get("check"),
-        )
+            sample.limits = self.limits
+        for part in ("blocked", "resuming", "had", "dosed"):
+            if part in message:
+                setattr(sample, part, MappingProxyType(message[part]))
+        if first and (memory := message.get("memory", {}).get(name_of(self.peer))):
+            sample.memory = MappingProxyType(memory)
+        state = message.get("state")
+        sample.state = state and MappingProxyType(state)
+        sample.assays = tuple(map(Assay._make, message.get("assays", ())))
+        sample.check = None if self._drives else message.get("check")
 
 
 def hosted(built: Controller | ControllerHost, peer: str, welcome: Message) -> ControllerHost:

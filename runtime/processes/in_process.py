@@ -71,7 +71,8 @@ class InProcessRun:
         """Deliver one message, or move the clock to the next thing that is due."""
         core, out = self.core, self.core.out
         if self._inbound:
-            core.receive(*self._inbound.popleft(), self.now)
+            sender, message = self._inbound.popleft()
+            core.receive(sender, message, self.now)
         elif self._later and self._later[0][0] <= core.wake:
             self.now, _, peer, proposal = heapq.heappop(self._later)
             self._inbound.append((peer, proposal))
@@ -102,7 +103,8 @@ class InProcessRun:
                 self._hosts[address] = hosted(self._built.pop(address), address, message)
             self._inbound.append((address, {"type": "ready"}))
         elif address == PLANT:
-            self._inbound.extend((PLANT, reply) for reply in self.plant.handle(message, self.now))
+            for reply in self.plant.handle(message, self.now):
+                self._inbound.append((PLANT, reply))
         elif kind == "start":
             self._start(message["peer"], from_plain(ControllerSpec, message["spec"]))
         elif kind == "kill":

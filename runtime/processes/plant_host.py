@@ -30,6 +30,7 @@ class PlantHost:
         self.heard = math.inf
         """When the supervisor was last heard. The watchdog is set by the first tick."""
         self._tick = -1
+        self._tick_time = 0.0
         self._read_at = 0.0
         self._measured: list[Message] = []
         self._open = False  # a command is taken only for the tick just read, and only once
@@ -105,8 +106,7 @@ class PlantHost:
 
     def _amend(self, channels: Message) -> None:
         if self.spec.take_channels(channels) and not self.spec.simulator:
-            time = self.spec.time_of(max(self._tick, 0))
-            self.plant.change(time, {"type": "amend", "channels": channels})
+            self.plant.change(self._tick_time, {"type": "amend", "channels": channels})
 
     def _read(self, message: Message, now: float) -> list[Message]:
         tick = message["tick"]
@@ -141,7 +141,7 @@ class PlantHost:
         if self._tripped is not None:
             reply["watchdog"] = min(self._tripped, tick)
         self._tick, self._read_at, self._open = tick, now, True
-        self._tripped, self._unsafe = None, False
+        self._tick_time, self._tripped, self._unsafe = time, None, False
         self._measured = [reply]
         return self._measured
 
@@ -162,7 +162,7 @@ class PlantHost:
             self._planned.append({"time": time, "inputs": written, "asked": list(values)})
 
     def _command(self, message: Message, now: float) -> list[Message]:
-        time = self.spec.time_of(max(self._tick, 0))
+        time = self._tick_time
         self._change(message, time)
         if not self._may_write(message):
             log.warning("refused a command for tick %s", message["tick"])
@@ -220,7 +220,8 @@ class PlantHost:
     def _write(self, time: float, inputs: Mapping[str, float]) -> dict[str, float]:
         written = self.plant.write(time, inputs)
         self.inputs.update(written)
-        self._timer.wrote(inputs, self._plan.standing(inputs), written)
+        if not self.spec.simulator:
+            self._timer.wrote(inputs, self._plan.standing(inputs), written)
         return written
 
     def _write_safe(self, tick: int, seconds: float) -> dict[str, float]:

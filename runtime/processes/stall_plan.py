@@ -18,7 +18,7 @@ class StallPlan:
 
     def __init__(self, spec: RunSpec, command: Message, now: float) -> None:
         self._spec, self.tick, self._written = spec, command["tick"], now
-        self._dosing = dict(command.get("dosing", ()))
+        self._dosing = dict(command["dosing"]) if "dosing" in command else {}
         self._steps: list[tuple[int, dict[str, float]]] = []
         self._ramps = False
         if "plan" in command:

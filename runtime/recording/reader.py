@@ -152,12 +152,15 @@ class Recording:
         last: int | None = self.db.execute("SELECT max(tick) FROM ticks").fetchone()[0]
         return last
 
-    def ticks(self, start: int = 0) -> Iterator[TickRecord]:
-        """Without their interventions, which `interventions` gives."""
+    def ticks(self, start: int = 0, truth_will_do: bool = False) -> Iterator[TickRecord]:
+        """Without their interventions, which `interventions` gives.
+
+        If `truth_will_do`, those that have the truth come without their sample, in half the time.
+        """
         query = "SELECT * FROM ticks WHERE tick >= ? ORDER BY tick"
         for tick, time, utc, lateness, latency, sample, command in self.db.execute(query, (start,)):
             applied, owners, truth = unpack(command)
-            sample = sample and unpack(sample)
+            sample = None if truth and truth_will_do else sample and unpack(sample)
             yield TickRecord(tick, time, utc, sample, applied, owners, truth, (), lateness, latency)
 
     def sample(self, tick: int | None) -> Message | None:

@@ -12,7 +12,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from runtime.amending import AMEND
 from runtime.recording.database import AccessError, connect
@@ -20,8 +20,10 @@ from runtime.recording.folder_tracker import FolderTracker
 from runtime.recording.reader import Recording
 from runtime.recording.schema import APPLICATION_ID, FORMAT, TABLES
 from runtime.records import Event, MemoryRecord, PeerRecord, ProposalRecord, Record, TickRecord
-from runtime.supervisor import Supervisor
-from runtime.transport.wire import Message, pack
+from runtime.transport.wire import Message, packer
+
+if TYPE_CHECKING:
+    from runtime.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 FLUSH_SECONDS = 0.2
@@ -99,6 +101,7 @@ class Recorder:
         self._queue: deque[tuple[str, Row]] = deque()
         self._backlog: deque[tuple[str, Row]] = deque()
         self._watchers: deque[Callable[[str | None], object]] = deque()
+        self._pack = packer()
         self._followed = 0.0
         self._status: object = None
         self._closing = False
@@ -108,7 +111,7 @@ class Recorder:
 
     def add(self, records: list[Record], now: float | None) -> None:
         """`now` is the supervisor's clock, or None if that is virtual."""
-        utc, put = time.time(), self._queue.append
+        utc, put, pack = time.time(), self._queue.append, self._pack
         for r in records:
             if type(r) is TickRecord:
                 began = utc if now is None else utc - (now - r.clock)

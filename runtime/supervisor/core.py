@@ -149,10 +149,9 @@ class Supervisor(Parts):
     # Stages. Each step looks whether its stage is over.
 
     def _advance(self) -> None:
-        stage = None
-        while stage != self.progress.stage:
-            stage = self.progress.stage
-            self._steps[stage]()
+        progress, stage = self.progress, None
+        while stage is not progress.stage:
+            self._steps[stage := progress.stage]()
         self.plant.flush()
 
     def _starting(self) -> None:
@@ -236,9 +235,9 @@ class Supervisor(Parts):
         return period is not None and self.clock.now > self.progress.due + period
 
     def _gives_up(self) -> bool:
-        """Hold the inputs if it is too late for a command."""
+        """Past the deadline: hold the inputs if it is too late for a command."""
         progress, stalled, tick = self.progress, self._stalled, self.clock.tick
-        if too_late := stalled or (progress.overdue and progress.ending):
+        if too_late := stalled or progress.ending:
             if stalled:
                 self.counters.overrun(range(tick, tick + 1))
             self.ticks.hold()
@@ -247,9 +246,9 @@ class Supervisor(Parts):
 
     def _deciding(self) -> None:
         progress, period = self.progress, self.pacer.period
-        if self._gives_up():
-            return
         if progress.overdue:
+            if self._gives_up():
+                return
             self.exchange.expire()
         # In a paced run, the plant does not wait for shadows.
         if self.exchange.complete or (period is not None and self.ticks.can_command()):
@@ -263,9 +262,9 @@ class Supervisor(Parts):
 
     def _checking(self) -> None:
         assert self.guard
-        if self._gives_up():
-            return
         if self.progress.overdue:
+            if self._gives_up():
+                return
             self.guard.exchange.expire()
         if self.guard.exchange.complete:
             self.ticks.command()

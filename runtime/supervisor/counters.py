@@ -23,14 +23,15 @@ class Counters:
 
     def intervene(self, interventions: Sequence[Intervention]) -> None:
         """Each is in its tick's row; only the start of a spell makes an event."""
+        before, self.limited = self.limited, {}
         for name, cause, asked, applied in interventions:
-            if name not in self.limited:
+            self.limited[name] = cause
+            if name not in before:
                 message = f"{name} limited by {cause}: {asked:.6g} asked, {applied:.6g} applied"
                 self.out.event(
                     "limited", message, "warning", input=name, asked=asked, applied=applied
                 )
         self.interventions += len(interventions)
-        self.limited = {each.channel: each.cause for each in interventions}
 
     def overrun(self, ticks: range) -> None:
         self.overruns += len(ticks)

@@ -59,6 +59,11 @@ class Dosing:
     """For each input with doses that are due: what hinders them, if anything."""
     _causes: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def in_use(self) -> bool:
+        """With no cap, and no dose so far, a command is just the standing rates."""
+        return bool(self.doses.accounts or self.spec.caps)
+
     def account(self, time: float) -> None:
         """The meter has counted up to this time."""
         if self.doses.accounts:

@@ -52,10 +52,12 @@ class Exchange:
 
     def open(self, sample: Message, measurements: Measurements) -> None:
         self.tick, self.time, self.sent_at = sample["tick"], sample["time"], self.clock.now
-        in_charge = set(sample["in_charge"].values())
-        services = self.spec.services
+        services, members = self.spec.services, list(self.roster.peers.values())
+        if len(members) > 1:
+            in_charge = set(sample["in_charge"].values())
+            members.sort(key=lambda member: member.peer not in in_charge)
         keep = self._service is not None and services[self._service].every_sample
-        for member in sorted(self.roster.peers.values(), key=lambda m: m.peer not in in_charge):
+        for member in members:
             if (member.name if member.name in services else None) != self._service:
                 continue
             keep = keep or member.spec.every_sample
@@ -63,7 +65,10 @@ class Exchange:
             if member.begin_tick(self.tick, lacking):
                 self._asked.append(member)
                 told = self._with_skipped(member, sample) if member.spec.every_sample else sample
-                self._carry(member, partial(self._send, member, told))
+                if member.name in self.faults.faults:
+                    self._carry(member, partial(self._send, member, told))
+                else:
+                    self._send(member, told)
         if keep:
             self._earlier.append(sample)
 
@@ -84,7 +89,9 @@ class Exchange:
         tick = message.get("tick")
         if not is_count(tick) or tick > self.tick:
             return False
-        if not self._carry(member, partial(self._accept, member, tick, message), tick):
+        if member.name not in self.faults.faults:
+            self._accept(member, tick, message)
+        elif not self._carry(member, partial(self._accept, member, tick, message), tick):
             self._accept(member, tick, message, lost=True)
         return True
 
@@ -105,10 +112,7 @@ class Exchange:
             member.excuse()
 
     def _carry(self, member: Member, deliver: Callable[[], None], tick: int | None = None) -> bool:
-        """Pass a message through any fault on the link. False if it is dropped."""
-        if member.name not in self.faults.faults:
-            deliver()
-            return True
+        """Pass a message through the faults on its link. False if it is dropped."""
         delays = self.faults.deliveries(member.name, self.time)
         for delay in delays:
             if delay:

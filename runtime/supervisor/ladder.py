@@ -49,6 +49,8 @@ class Ladder:
                     requests[name] = safe_request(self._spec.channels[name], applied[name])
                 elif proposal is None:
                     requests[name] = Request(applied[name], HOLD)
+                elif name not in assignment.blends:
+                    requests[name] = Request(proposal[name], controller)
                 else:
                     span = self._members[controller].spec.blend
                     value = _blended(assignment, name, proposal[name], applied[name], time, span)
@@ -123,8 +125,6 @@ def _blended(
 ) -> float:
     """After a handover, start from the value in force and ramp to the controller's."""
     blends = assignment.blends
-    if name not in blends:
-        return value
     start, origin = blends[name] = blends[name] or (time, applied)
     share = min((time - start) / span, 1.0) if span else 1.0
     return (1 - share) * origin + share * value

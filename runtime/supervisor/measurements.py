@@ -32,6 +32,12 @@ def usable(value: object, output: OutputSpec) -> Value | None:
     return None
 
 
+def _unchecked(spec: RunSpec) -> set[str]:
+    """The sensors for which any finite number that is fresh is valid."""
+    scalars = {name: output for name, output in spec.sensed.items() if output.size is None}
+    return {n for n, output in scalars.items() if not output.ranged and output.max_jump == math.inf}
+
+
 class Measurements:
     def __init__(self, spec: RunSpec, out: Outbox) -> None:
         self.spec, self.out = spec, out
@@ -48,13 +54,19 @@ class Measurements:
         self._untold: set[str] = set()
         self._seen: dict[str, _Seen] = {}
         """The last reading of each sensor that has a `max_jump`."""
+        self._unchecked = _unchecked(spec)
 
     def update(self, message: Message, time: float) -> Message:
         """Take the plant's message, and give the measurement part of the sample."""
         values, ages = table(message, "values"), table(message, "ages")
         self.values, self.awaited = dict(self.values), set()
         for name, output in self.spec.sensed.items():
-            value, age = usable(values.get(name), output), ages.get(name, 0.0)
+            told, age = values.get(name, math.nan), ages.get(name, 0.0)
+            fresh = type(told) is float and type(age) is float and not age and math.isfinite(told)
+            if fresh and name in self._unchecked and name not in self.invalid:
+                self.values[name], self.taken[name] = told, time
+                continue
+            value = usable(told, output)
             fault, taken = self._fault(name, value, age, time), time
             if value is not None and fault not in (UNREADABLE, OUT_OF_RANGE):
                 taken -= max(age, 0.0)
@@ -75,6 +87,7 @@ class Measurements:
     def amend(self, old: RunSpec) -> None:
         outputs = self.spec.outputs
         self._seen = {n: seen for n, seen in self._seen.items() if outputs[n].max_jump < math.inf}
+        self._unchecked = _unchecked(self.spec)
 
     def set(self, name: str, value: Value | None, time: float, fault: str, quiet: bool) -> None:
         """A signal that does not come from the plant. If `quiet`, its fault is no news."""
@@ -84,8 +97,9 @@ class Measurements:
             self._count(name, fault, quiet)
 
     def part(self, time: float) -> Message:
-        valid = {name: name not in self.invalid for name in self.values}
-        age = {name: time - taken for name, taken in self.taken.items()}
+        valid, age = {}, {}
+        for name, taken in self.taken.items():
+            valid[name], age[name] = name not in self.invalid, time - taken
         return {"measurements": self.values, "valid": valid, "age": age}
 
     def lost(self, names: Iterable[str]) -> list[str]:

@@ -330,7 +330,10 @@ class PlantLink:
         self.out.send(PLANT, message | self._repeated)
 
     def _record(self, row: TickRecord, known: Mapping[str, float]) -> None:
-        row.applied = {**self.applied, **{name: known.get(name) for name in self.spec.inputs}}
+        applied: dict[str, float | None] = {**self.applied}
+        for name in self.spec.inputs:
+            applied[name] = known.get(name)
+        row.applied = applied
         standing, dosed = row, self.meter.in_force()
         if dosed:
             less = {name: self._standing[name] for name in dosed if name in known}

@@ -8,28 +8,27 @@ from itertools import islice
 from runtime.transport.wire import Message, is_number, table, text
 
 MAX_DIAGNOSTICS = 100
-PLAIN = (str, float, int)
+PLAIN = (float, int, str)
 
 
 def diagnostics(message: Message) -> dict[str, object]:
     """As much of them as is fit to record."""
-    notes = islice(table(message, "diagnostics").items(), MAX_DIAGNOSTICS)
-    return {
-        name: text(value) if isinstance(value, str) else value
-        for name, value in notes
-        if isinstance(name, str) and isinstance(value, PLAIN)
-    }
+    notes: dict[str, object] = {}
+    for name, value in islice(table(message, "diagnostics").items(), MAX_DIAGNOSTICS):
+        if isinstance(name, str) and isinstance(value, PLAIN):
+            notes[name] = text(value) if isinstance(value, str) else value
+    return notes
 
 
 def judge(message: Message, drives: Sequence[str]) -> tuple[str, dict[str, float] | None, str]:
     """A proposal's status, its numbers (for the record, sound or not) and what is wrong with it."""
-    if error := text(message.get("error")):
+    if "error" in message and (error := text(message["error"])):
         return "error", None, error
     values = message.get("values")
     if not isinstance(values, dict):
         return "invalid", None, "its proposal is not a map of inputs to values"
     numbers = {n: float(values[n]) for n in drives if type(values.get(n)) in (float, int)}
-    if len(values) != len(drives) or not all(name in values for name in drives):
+    if values.keys() != set(drives):
         given = text(", ".join(map(str, values)), 200) or "nothing"
         return (
             "invalid",

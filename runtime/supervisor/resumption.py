@@ -40,16 +40,19 @@ class Resumption:
         self.spec, self.out = spec, out
         self.pending: dict[str, Before] = {}
         """The inputs that are not back yet."""
-        self._known: dict[str, Before] = {}
+        self._values: dict[str, float] = {}
+        self._ticks: dict[str, int] = {}
+        """What each input was last known to be, and when."""
         self._unread: dict[str, Before] = {}
         """Those that the plant has stopped reporting, as they were then."""
 
     def save(self) -> Message:
-        inputs = self._known | self._unread | self.pending
+        inputs = self._known() | self._unread | self.pending
         return {"inputs": {name: [before.value, before.tick] for name, before in inputs.items()}}
 
     def restore(self, saved: Message) -> None:
-        self._known = {name: Before(*before) for name, before in saved.get("inputs", {}).items()}
+        for name, (value, tick) in saved.get("inputs", {}).items():
+            self._values[name], self._ticks[name] = value, tick
 
     def standing(self) -> dict[str, float]:
         return {name: before.value for name, before in self.pending.items()}
@@ -61,13 +64,23 @@ class Resumption:
 
         Returns those whose controllers must start afresh.
         """
-        afresh, continued = set(), tick == self.spec.first_tick
-        for name in self._known.keys() - found.keys():
-            self._unread.setdefault(name, self._known[name])
+        afresh: set[str] = set()
+        if self.pending or self._unread or found != self._values:
+            afresh = self._compare(found, written, tick)
+        for name, value in found.items():
+            self._values[name], self._ticks[name] = value, tick
+        return afresh
+
+    def _compare(
+        self, found: Mapping[str, float], written: Mapping[str, float], tick: int
+    ) -> set[str]:
+        afresh, continued, known = set(), tick == self.spec.first_tick, self._known()
+        for name in known.keys() - found.keys():
+            self._unread.setdefault(name, known[name])
         for name, value in found.items():
             # The ladder may have reached its safe value meanwhile, and that may be written first.
             unread = self._unread.pop(name, None)
-            before = unread or self._known.get(name)
+            before = unread or known.get(name)
             if name in self.pending or before is None:
                 continue
             if value == before.value:
@@ -90,8 +103,6 @@ class Resumption:
             afresh.add(name)
             why = "its interruption lasted longer than supervisor.resume_within"
             self.out.event("afresh", f"{name} starts from what it is: {why}", "warning", input=name)
-        for name, value in found.items():
-            self._known[name] = Before(value, tick)
         return afresh
 
     def outlasted(self, seconds: object) -> bool:
@@ -103,7 +114,9 @@ class Resumption:
         for name in self.spec.inputs:
             if (value := row.applied[name]) is None:
                 continue
-            self._known[name] = Before(value, row.tick)
+            self._values[name], self._ticks[name] = value, row.tick
+            if not (self.pending or self._unread):
+                continue
             if (owner := row.owners[name]) in (HOLD, INTERLOCK, SAFE):
                 continue
             if self.spec.guard and owner == GUARD:
@@ -117,6 +130,9 @@ class Resumption:
                 before.tick = row.tick
             else:
                 del self.pending[name]
+
+    def _known(self) -> dict[str, Before]:
+        return {name: Before(value, self._ticks[name]) for name, value in self._values.items()}
 
     def _too_old(self, before: Before, tick: int) -> bool:
         return self.outlasted((tick - before.tick - 1) * (self.spec.wall_period or 0.0))

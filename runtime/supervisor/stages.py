@@ -74,16 +74,12 @@ class Progress:
     def __init__(self, clock: Clock, start_timeout: float) -> None:
         self._clock = clock
         self.stage, self.due = Stage.STARTING, clock.now + start_timeout
-        self.started = False
+        self.started = self.ending = False
         self.outcome = Outcome()
 
     @property
     def overdue(self) -> bool:
         return self._clock.now >= self.due
-
-    @property
-    def ending(self) -> bool:
-        return bool(self.outcome.state)
 
     def go(self, trigger: Trigger, seconds: float | None = None) -> None:
         """With no `seconds`, the next stage has the same deadline."""
@@ -102,3 +98,4 @@ class Progress:
         if not self.ending or (state == "failed" and outcome.state != state):
             outcome.state, outcome.reason = state, reason
             outcome.exit_code = exit_code if state == "failed" else 0
+        self.ending = True

@@ -105,7 +105,8 @@ class Ticks:
         self._row = TickRecord(tick, self.clock.time, now, None, {}, {})
         if self.spec.mode == "paced":
             self._row.lateness = now - self.pacer.time_of(tick)
-        self.requests.take_scheduled(self.agenda.before_reading(tick))
+        if actions := self.agenda.before_reading(tick):
+            self.requests.take_scheduled(actions)
         if self.spec.profiles and (values := self.agenda.profile_values(tick, parameter=True)):
             self.plant.change({"type": "parameters", "values": values})
         self.plant.read(tick)
@@ -164,8 +165,10 @@ class Ticks:
     def can_command(self) -> bool:
         """Whether the answers still to come could change nothing."""
         members, swaps = self.roster.members, self.swaps.pending
-        needed = [each.in_charge for each in self.ownership.assignments]
-        for name in (*needed, *self.roster.replaced, *[each.controller for each in swaps]):
+        for each in self.ownership.assignments:
+            if (name := each.in_charge) in members and members[name].awaited:
+                return False
+        for name in (*self.roster.replaced, *[swap.controller for swap in swaps]):
             if name in members and members[name].awaited:
                 return False
         if all(self.ladder.proposal(each) is not None for each in self.ownership.assignments):
@@ -179,6 +182,10 @@ class Ticks:
         self._asked = asked = self._ask_owners()
         tripped = self.interlocks.tripped and spec.armed
         self._interlocked = self._apply_interlocks(asked) if tripped else []
+        if not (guard or self.dosing.in_use):
+            standing, limited = settle(spec.inputs, asked, self.plant.applied, spec.period)
+            self._command = Command(asked, standing, standing, limited)
+            return
         self.dosing.take_due(row.time)
         self._command = self._settled(asked)
         if guard:
@@ -197,8 +204,9 @@ class Ticks:
                 owners |= dict.fromkeys(recovery, GUARD)
             else:
                 command, passed = self._settled(command.asked), recovery  # less a cancelled dose
-        inputs, standing = command.rates, command.standing
-        self.dosing.serve(inputs, standing)
+        inputs, standing, dosing = command.rates, command.standing, self.dosing.in_use
+        if dosing:
+            self.dosing.serve(inputs, standing)
         row.interventions = [*row.interventions, *self._interlocked, *command.limited]
         row.owners = owners | dict(row.owners)
         if spec.armed and spec.mode != "in-process":
@@ -207,7 +215,7 @@ class Ticks:
         if self.findings.lasting:
             self.findings.raise_alarms(self.ownership.active)
         self.alarms.end_tick()
-        plan = self.dosing.plan(inputs, standing, row.owners)
+        plan = self.dosing.plan(inputs, standing, row.owners) if dosing else []
         if guard:
             plan = guard.plan(plan, command, passed)
         self.plant.command(inputs, standing, plan, row)
@@ -307,13 +315,13 @@ class Ticks:
 
     def _settle_setpoints(self) -> dict[str, float]:
         """Before the sample, so that a change that is due now is in it."""
-        spec, plant, manual, asked = self.spec, self.plant, self.ownership.manual, {}
+        spec, plant, row, manual = self.spec, self.plant, self._row, self.ownership.manual
+        asked, owners = {}, {}
         for name in spec.setpoints:
             asked[name] = Request(manual[name], MANUAL) if name in manual else self._asked[name]
-        setpoints, self._row.interventions = settle(
-            spec.setpoints, asked, plant.applied, spec.period
-        )
-        self._row.owners = {name: request.owner for name, request in asked.items()}
+            owners[name] = asked[name].owner
+        setpoints, row.interventions = settle(spec.setpoints, asked, plant.applied, spec.period)
+        row.owners = owners
         plant.take_setpoints(setpoints)
         return setpoints
 

@@ -108,6 +108,7 @@ class BusClient:
         self, endpoints: Endpoints, address: str, listen_to: str | None = None, watch: bool = False
     ) -> None:
         self.address = address
+        self._topic, self._pack = wire.topic(address), wire.packer()
         self.context = new_context()
         self.down: Socket = self.context.socket(zmq.SUB)
         self.up: Socket = self.context.socket(zmq.PUB)
@@ -117,7 +118,7 @@ class BusClient:
         _connect(self.up, endpoints.up, endpoints)
 
     def send(self, message: Message) -> None:
-        self.up.send(wire.encode(self.address, message))
+        self.up.send(self._topic + self._pack(message))
 
     def receive(self, timeout: float | None = 0.0) -> Iterator[Message]:
         """Wait up to `timeout` seconds (None: for ever), then yield all that has come."""

@@ -33,6 +33,7 @@ class Hub:
             self._authenticator = ThreadAuthenticator(self.context)
             self._authenticator.start()
             self._authenticator.configure_curve_callback("*", self)
+        self._pack = wire.packer()
         self._packed: tuple[Message | None, bytes] = (None, b"")
         self.down = self._bind(zmq.PUB, endpoints.down)
         self.handshakes: Handshakes | None = None
@@ -47,7 +48,7 @@ class Hub:
 
     def send(self, address: str, message: Message) -> None:
         if message is not self._packed[0]:  # every controller gets the same sample
-            self._packed = (message, wire.pack(message))
+            self._packed = (message, self._pack(message))
         self.down.send(wire.topic(address) + self._packed[1])
 
     def receive(self) -> tuple[str, Message]:

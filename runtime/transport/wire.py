@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
+from math import isfinite
 from typing import Any, TypeAlias, TypeGuard
 
 import msgpack
@@ -33,9 +34,14 @@ def _restore(code: int, data: bytes) -> object:
     return np.frombuffer(data, "<f8") if code == FLOAT64_VECTOR else None
 
 
+def packer() -> Callable[[object], bytes]:
+    """A quicker `pack`, for one thread."""
+    method: Callable[[object], bytes] = msgpack.Packer(default=_extend, buf_size=1024).pack
+    return method
+
+
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_extend, buf_size=1024)
-    return packed
+    return packer()(value)
 
 
 def unpack(data: bytes) -> Any:
@@ -70,7 +76,9 @@ def decode(frame: bytes) -> tuple[str, Message]:
 
 def is_number(value: object) -> TypeGuard[float]:
     """Finite, and neither a truth value nor an array."""
-    return isinstance(value, float | int) and not isinstance(value, bool) and math.isfinite(value)
+    if type(value) is float:
+        return isfinite(value)
+    return isinstance(value, float | int) and not isinstance(value, bool) and isfinite(value)
 
 
 def is_count(value: object) -> TypeGuard[int]:

@@ -77,7 +77,7 @@ def test_a_rate_that_leaves_the_real_numbers_is_an_error_but_round_off_is_not():
 
 def test_one_step_is_of_fifth_order():
     def error(h):
-        (end,) = dormand_prince(lambda x: [x[0] ** 2], [1.0], h, 1.0, [0.0], lambda x: True)
+        (end,) = dormand_prince(lambda x: [x[0] ** 2], [1.0], h, 1.0, [0.0])
         return abs(end - 1 / (1 - h))
 
     assert error(0.02) / error(0.01) > 2**5.5
@@ -122,3 +122,12 @@ def test_a_stepper_may_decline():
 def test_a_failing_stepper_is_reported(stepper):
     with pytest.raises(IntegrationError):
         step(with_stepper(stepper))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "inside"),
+    [(-np.inf, 1.5, False), (-np.inf, 2.5, True), (1.5, np.inf, False), (0.5, 2.5, True)],
+)
+def test_one_step_gives_up_when_a_stage_leaves_the_bounds(low, high, inside):
+    end = dormand_prince(lambda x: [-1.0, 1.0], [0.0, 1.0], 1.0, 1e-9, [1e-9] * 2, [(1, low, high)])
+    assert end == (pytest.approx([-1.0, 2.0]) if inside else None)
