@@ -30,7 +30,7 @@ class Row:
 
 
 def _ratios(above: Times, below: Times) -> list[float]:
-    return [a / b for a, b in zip(above, below, strict=True)]
+    return [float(a / b) for a, b in zip(above, below, strict=True)]
 
 
 def _spread(ratios: list[float], meaning: str) -> str:

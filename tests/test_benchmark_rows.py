@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from benchmarks import release
@@ -23,7 +24,9 @@ def test_a_single_round_has_no_range():
 
 
 def test_a_ratio_near_its_target_has_the_digits_to_tell():
-    row = within("memory", [112, 108], "before", [100, 100], 1.1, "{:.0f} MB".format, "as much")
+    row = within(
+        "memory", np.array([112, 108]), "before", [100, 100], 1.1, "{:.0f} MB".format, "as much"
+    )
     assert (row.ours, row.result) == ("110 MB", "1.10× as much (1.08–1.12)")
 
 
