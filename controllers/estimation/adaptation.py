@@ -53,7 +53,9 @@ class Adaptation:
         self.model, self.prior_sd, self._slow = model, prior_sd, slow
         self.walks: dict[str, float] = {}
         """For some signals, the least change of the model's error in a tick, as a share."""
-        self._round_off = (ROUND_OFF * (model.measured | model.hidden)) ** 2
+        self._round_off = (
+            model.identity[:, : model.n] * (model.measured | model.hidden) * ROUND_OFF**2
+        )
         hidden = model.hidden[model.disturbed]
         self._hidden = model.disturbed[hidden]
         self._hidden_errors = model.d.start + np.flatnonzero(hidden)
@@ -62,13 +64,16 @@ class Adaptation:
 
     def process_noise(self, belief: Belief, sizes: Array, u: Array) -> Array:
         """The diagonal of Q, for one tick."""
-        model, Q, fastest = self.model, np.zeros(self.model.size), 0.0
-        Q[: model.n] = self._round_off * sizes * sizes
+        model, fastest, levels = self.model, 0.0, sizes.tolist()  # plain floats are quicker
+        Q: Array = self._round_off.dot(sizes * sizes)
         for name, seen in belief.innovations.items():
             share = self.walks.get(name, 0.0)
             if share or seen.walk:
                 _, _, rows, state, error = model.channels[name]
-                size = model.typical[rows] if state is None else sizes[state]
+                if isinstance(state, int):
+                    size = levels[state]
+                else:
+                    size = model.typical[rows] if state is None else sizes[state]
                 Q[error] += (share * size) ** 2 + seen.walk**2
                 if self._hidden.size:
                     fastest = max(fastest, share, seen.walk / _greatest(size))

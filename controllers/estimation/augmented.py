@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.estimation.arrivals import TYPED
+from controllers.estimation.correction import Correction
 from controllers.estimation.scales import scales_of
 from controllers.settings import Sensor
 from plant_sim.box import Box
@@ -118,6 +119,7 @@ class AugmentedModel:
         self._floor[:n], self._floor[self.θ] = self.hidden, 1.0
         self._floor *= (self.bounds.low == 0) / 3
         self._floored = bool(self._floor.any())
+        self.correction = Correction(size)
         self.identity = np.eye(size)
         self._spread = np.eye(n)[:, self.disturbed]
         self._no_disturbance = np.zeros(n)

@@ -3,35 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from controllers.estimation.augmented import AugmentedModel
 from controllers.estimation.contradiction import Contradiction
+from controllers.estimation.correction import Numbers
 from controllers.estimation.innovations import Innovations
 from plant_sim.numerics.integration import IntegrationError
 from runtime.contracts import Array
 
 NO_CONTRADICTION = Contradiction()
-
-
-@cache
-def _solver() -> Callable[[Array, Array], Array]:
-    """As `np.linalg.solve`, whose checks take far longer than so small a system."""
-    from scipy.linalg.lapack import dgesv
-
-    def solve(matrix: Array, right: Array) -> Array:
-        solution: Array
-        _, _, solution, singular = dgesv(matrix, right)
-        if singular:
-            raise np.linalg.LinAlgError("Singular matrix")
-        return solution
-
-    return solve
 
 
 @dataclass(slots=True)
@@ -56,19 +41,12 @@ class Belief:
     def add_variances(self, variances: Array) -> None:
         self.P.ravel()[:: variances.size + 1] += variances
 
-    def update(self, model: AugmentedModel, H: Array, innovation: Array, R: Array) -> None:
-        """R is the variance of each measurement's noise, and K the Kalman gain."""
-        z, P = self.z, self.P
-        HP = H.dot(P)
-        S = HP.dot(H.T)
-        S.ravel()[:: len(R) + 1] += R
-        K = (HP / S if len(R) == 1 else _solver()(S, HP)).T
-        change = K.dot(innovation)
-        keep = model.identity - K.dot(H)
-        P = keep.dot(P).dot(keep.T) + (K * R).dot(K.T)  # Joseph's form stays positive
+    def update(self, model: AugmentedModel, H: Array, innovation: Numbers, R: Numbers) -> None:
+        """R is the variance of each measurement's noise."""
+        P, change = model.correction(self.P, H, innovation, R)
         if not math.isfinite(sum(change.tolist()) + sum(P.diagonal().tolist())):
             raise IntegrationError("the state estimate is not finite")
-        self.z, self.P = model.corrected(z, change), P
+        self.z, self.P = model.corrected(self.z, change), P
 
     def to_plain(self) -> dict[str, Any]:
         return {

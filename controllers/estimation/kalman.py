@@ -194,7 +194,7 @@ class KalmanFilter:
             errors += own
             R += [noise] * len(entries)
         if rows:
-            belief.update(model, H.take(rows, 0), np.array(errors), np.array(R))
+            belief.update(model, H.take(rows, 0), errors, R)
             self._allow_for_move(belief, z, self._slow.isdisjoint(moment.results))
         if belief.slopes and (
             belief.contradiction.signals or any(s.troubled for s in belief.innovations.values())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from operator import le, sub
 
 import numpy as np
@@ -31,6 +32,12 @@ from runtime.contracts import ESTIMATE, Array, Findings, Sample, SettingError, S
 
 FOLLOWED = 0.01
 """A plan was followed if each input was applied to within this share of its range."""
+
+
+@lru_cache(maxsize=16)
+def _later(count: int, elapsed: int) -> np.ndarray:
+    """The rows of a plan, so many periods on. Its last holds."""
+    return np.minimum(np.arange(count) + elapsed, count - 1)
 
 
 class NonlinearMpc:
@@ -88,7 +95,7 @@ class NonlinearMpc:
             self.uncertainty = Uncertainty(context, self.forecaster, self.source.observer)
         self.breaches = Breaches(s.soft_limits, objective.sizes, context, s.sensor_noise)
         self._limited, self._breach = [position(system, name) for name in s.soft_limits], ""
-        self._rows, self._near = np.arange(count), (FOLLOWED * ranges).tolist()
+        self._near = (FOLLOWED * ranges).tolist()
         self.plan: Array | None = None
         self._first_row: list[float] = []
         self._last: Forecast | None = None
@@ -102,17 +109,17 @@ class NonlinearMpc:
         applied = sample.applied
         if sample.limits != self.constraints.limits:
             self.constraints = InputConstraints(self.driven, sample.limits, self.period, self.count)
-        # What stays as near as it may to the applied inputs.
-        nearest = self.constraints.proposal([applied[name] for name in self.driven], applied)
-        held = list(nearest.values())
+        held, within = [applied[name] for name in self.driven], self.constraints.may_stay(applied)
+        if not within:  # then as near to them as may be
+            held = list(self.constraints.proposal(held, applied).values())
         first = not self.diagnostics
-        solution = self._attempt(sample, held)
+        solution = self._attempt(sample, held, within)
         if first:
             self.diagnostics["derivatives"] = self.derivatives
-        return nearest if solution is None else self.constraints.proposal(self._first_row, applied)
+        return self.constraints.proposal(held if solution is None else self._first_row, applied)
 
     @np.errstate(all="ignore")
-    def _attempt(self, sample: Sample, held: list[float]) -> Solution | None:
+    def _attempt(self, sample: Sample, held: list[float], within: bool) -> Solution | None:
         self.predictor.relax()
         try:
             if (state := self.source.update(sample, self.needed)) is None:
@@ -120,7 +127,7 @@ class NonlinearMpc:
                 return None
             if self._limited:
                 self._breach = self.breaches.review(self._limited_now(sample, state))
-            solution = self._solve(sample, state, held)
+            solution = self._solve(sample, state, held, within)
         except (IntegrationError, SolveError) as error:
             self.plan = self._last = self.optimizer.learnt = None
             self.diagnostics = {"status": f"failed: {error}"}
@@ -150,12 +157,15 @@ class NonlinearMpc:
             signals = np.append(signals, y.value[0] + state.bias)
         return [float(signals[index]) for index in self._limited]
 
-    def _solve(self, sample: Sample, state: State, held: list[float]) -> Solution:
+    def _solve(self, sample: Sample, state: State, held: list[float], within: bool) -> Solution:
         optimizer, constraints = self.optimizer, self.constraints
         u = self.system.inputs.pack(sample.applied)
         r = np.array([sample.setpoints[name] for name in self.tracked])
-        # With `held` admitted there is always a solution, even from a safe value beyond the limits.
-        low, high = constraints.admitting(held, sample.applied)
+        sides = constraints.at(sample.applied)[1]
+        low, high = sides[0], sides[1]
+        if not within:  # there must be a solution, even from a safe value beyond the limits
+            values = constraints.constrained(self._holding(held))
+            low, high = np.minimum(low, values), np.maximum(high, values)
         at = Situation(*state, u, r, constraints, low, high)
         if self.preview:
             dosed = self.preview.doses(sample, self.system.inputs.names)
@@ -171,33 +181,31 @@ class NonlinearMpc:
     def _holding(self, row: list[float]) -> Array:
         return np.tile(row, (self.count, 1))
 
-    def _first_guess(self, at: Situation, held: list[float], elapsed: int) -> Forecast:
-        optimizer, last, forecast = self.optimizer, self._last, None
-        # A plan that was not followed is no guide: the search starts from what was.
+    def _shifted(self, at: Situation, held: list[float], elapsed: int) -> Forecast | None:
+        """The rest of the last plan. One that was not followed is no guide."""
         misses = map(abs, map(sub, self._first_row, held))
-        if self.plan is not None and all(map(le, misses, self._near)):
-            try:
-                shifted = self.plan.take(self._rows + elapsed, 0, mode="clip")
-                forecast = optimizer.forecast(at, shifted)
-            except IntegrationError:
-                pass
-        warm, forecast = (
-            forecast is not None,
-            forecast or optimizer.forecast(at, self._holding(held)),
-        )
+        if self.plan is None or not all(map(le, misses, self._near)):
+            return None
+        try:
+            return self.optimizer.forecast(at, self.plan.take(_later(self.count, elapsed), 0))
+        except IntegrationError:
+            return None
+
+    def _first_guess(self, at: Situation, held: list[float], elapsed: int) -> Forecast:
+        optimizer, last, shifted = self.optimizer, self._last, self._shifted(at, held, elapsed)
+        forecast = shifted or optimizer.forecast(at, self._holding(held))
         start = forecast.plan
         if forecast.economic_slopes is not None and not forecast.economic_slopes.any():
             # With no slope to follow, as for a product of two zeros, the search would never leave.
-            middle = at.constraints.box.clip(
-                self._holding(held) + optimizer.ranges[: len(held)] / 2
-            )
+            half = optimizer.ranges[: len(held)] / 2
+            middle = at.constraints.box.clip(self._holding(held) + half)
             with suppress(IntegrationError):
                 forecast = min(forecast, optimizer.forecast(at, middle), key=lambda each: each.cost)
         if self.gain is None or (last and forecast.cost - last.cost <= abs(last.cost)):
             return forecast
         states = at.x[None].repeat(self.count, axis=0)
-        if last and warm:
-            states = last.states.take(self._rows + elapsed - 1, axis=0, mode="clip")
+        if last and shifted:
+            states = last.states.take(np.arange(self.count) + elapsed - 1, axis=0, mode="clip")
         with suppress(IntegrationError):
             calmer = stabilized(self.forecaster, at, self.gain, start, states)
             forecast = calmer if calmer.cost < forecast.cost else forecast

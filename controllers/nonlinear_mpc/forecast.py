@@ -54,9 +54,8 @@ class Forecast:
     z: Array
     slopes: Array
     """dz/dU, by period, signal and entry of U."""
-    errors: Array
-    """Of the tracked signals, one period after another, each times the root of its weight."""
-    changes: Array
+    residuals: Array
+    """The tracked signals' errors, by period, and then ΔU: each times the root of its weight."""
     excess: Array
     """Over each soft limit, by period."""
     cost: float
@@ -93,22 +92,25 @@ class Forecaster:
         self.driven, self.period = np.array(driven), period
         self.signals = np.array(objective.signals)
         self.row = np.minimum(np.arange(horizon), count - 1)  # of the plan, by period
-        self.rho, self.root_q = np.tile(objective.rho, count), np.tile(objective.q**0.5, horizon)
+        self.root_q = np.tile(objective.q**0.5, horizon)
+        self.root_rho = np.tile(objective.rho**0.5, count)
         self.usual_cost = horizon * objective.worth
         finite = np.isfinite(objective.w)
         self.weighted, self.exact = np.flatnonzero(finite), np.flatnonzero(~finite)
         self.w = objective.w[finite]
         self.needs_outputs = max(objective.signals) >= predictor.system.states.size
-        self.difference = np.eye(len(self.rho)) - np.eye(len(self.rho), k=-len(driven))
+        self.difference = np.eye(size := count * len(driven)) - np.eye(size, k=-len(driven))
         """ΔU = difference · U, less the applied inputs in the first period."""
         # du/dU, by period.
         every = np.eye(predictor.system.inputs.size)[:, driven]
         self.selection = np.array([np.kron(np.eye(count)[k], every) for k in self.row])
         self._by_plan = predictor.chain(self.selection)
-        # From U and the applied inputs, by one product: all the inputs by period, and ΔU.
         held = np.tile(np.eye(len(every)) - every @ every.T, (horizon, 1))
         self._inputs = np.hstack([np.vstack(list(self.selection)), held])
-        self._changes = np.hstack([self.difference, -self.selection[0].T])
+        """From U and the applied inputs to all the inputs, by period."""
+        moves = np.hstack([self.difference, -self.selection[0].T])
+        self._moves = moves * self.root_rho[:, None]
+        """From the same to the residuals of the moves."""
 
     def inputs(self, at: Situation, plan: Array) -> Array:
         """All of them, by period."""
@@ -121,14 +123,14 @@ class Forecaster:
         """Raises IntegrationError if the model cannot follow this plan."""
         objective, k, inputs = self.objective, len(self.objective.q), self.inputs(at, plan)
         states, z, slopes = self._predict(at, inputs, at.θ)
-        changes = self._changes.dot(np.concatenate((plan.ravel(), at.u)))
         errors, excess = (z[:, :k] - at.r).ravel() * self.root_q, z[:, k : k + objective.w.size]
-        cost = errors.dot(errors) + self.rho.dot(changes * changes)
+        residuals = np.concatenate((errors, self._moves.dot(np.concatenate((plan.ravel(), at.u)))))
+        cost = residuals.dot(residuals)
         if excess.size:
             excess = excess - np.clip(excess, objective.low, objective.high)
             cost += (excess[:, self.weighted] ** 2 @ self.w).sum()
         found = Forecast(
-            plan, states, z, slopes, errors, changes, excess, float(cost), self.predictor.method
+            plan, states, z, slopes, residuals, excess, float(cost), self.predictor.method
         )
         if objective.factors:
             self._add_product(found)

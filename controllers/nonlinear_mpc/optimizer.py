@@ -42,8 +42,9 @@ class Solution(NamedTuple):
 
 
 class Step(NamedTuple):
+    plan: Array
     change: Array
-    """Of the plan."""
+    """Which leads to it."""
     multipliers: Array | None = None
     """Of the exact limits, on half the cost."""
 
@@ -55,10 +56,10 @@ class Optimizer:
         self.forecast = forecaster.forecast
         self.ranges = np.tile(ranges, forecaster.count)
         differences = forecaster.difference * self.ranges
-        self.move_gradient = differences.T * forecaster.rho
-        self.move_hessian = self.move_gradient @ differences
         self.scales = np.outer(forecaster.root_q, self.ranges)
         """From the tracked signals' slopes to those of the errors, by shares of the ranges."""
+        self.jacobian = np.vstack([self.scales, differences * forecaster.root_rho[:, None]])
+        """Of the residuals. The rows of the moves, which come last, never change."""
         self.ridge = RIDGE * np.eye(len(self.ranges))
         self.scaled_rows: tuple[InputConstraints, Array, Array] | None = None
         self.learnt: Array | None = None
@@ -68,7 +69,7 @@ class Optimizer:
         """One full step: the iterations are spread over the ticks."""
         if self.objective.factors:  # its Hessian is too rough for a step that is not checked
             return self.converge(at, start, 1)._replace(status="one step")
-        return Solution(start.plan + self._step(at, start).change, "one step", 1, start)
+        return Solution(self._step(at, start).plan, "one step", 1, start)
 
     def converge(self, at: Situation, now: Forecast, max_iterations: int) -> Solution:
         economic, penalty = bool(self.objective.factors), 0.0
@@ -77,12 +78,12 @@ class Optimizer:
         for iteration in range(1, max_iterations + 1):
             fresh, step = self.learnt is None, self._step(at, now)
             if np.abs(step.change.ravel() / self.ranges).max() < STEP_TOLERANCE:
-                return Solution(now.plan + step.change, "converged", iteration, now)
+                return Solution(step.plan, "converged", iteration, now)
             if not at.admits(now.plan, 1e-9):
                 # A warm start outside today's limits is not worth comparing with.
-                now = self.forecast(at, now.plan + step.change)
+                now = self.forecast(at, step.plan)
                 continue
-            penalty, slope = self._merit(at, now, step, penalty)
+            penalty, slope = self._merit(now, step, penalty)
             better = self._search(at, now, step.change, penalty, slope)
             if better is None:
                 self.learnt = None
@@ -100,12 +101,10 @@ class Optimizer:
             now = better
         return Solution(now.plan, "iteration limit", max_iterations, now)
 
-    def _merit(
-        self, at: Situation, now: Forecast, step: Step, penalty: float
-    ) -> tuple[float, float]:
+    def _merit(self, now: Forecast, step: Step, penalty: float) -> tuple[float, float]:
         """A penalty on the violation by which this step is a gain, and the slope of the sum."""
         change = step.change.ravel()
-        slope = 2 * float(self._gradient(at, now) @ (change / self.ranges))
+        slope = 2 * float(self._gradient(now) @ (change / self.ranges))
         if now.limits is None or step.multipliers is None:
             return penalty, slope
         mended = now.violation - now.limits_violation(change)
@@ -136,26 +135,21 @@ class Optimizer:
                 return trial
         return None
 
-    def _gradient(self, at: Situation, now: Forecast) -> Array:
+    def _gradient(self, now: Forecast) -> Array:
         """Of half the cost, by shares of the ranges."""
-        objective, forecaster, k = self.objective, self.forecaster, len(self.objective.q)
-        by_signal = np.zeros_like(now.z)
-        by_signal[:, :k] = objective.q * (now.z[:, :k] - at.r)
-        if forecaster.weighted.size:
-            by_signal[:, k + forecaster.weighted] = (
-                forecaster.w * now.excess[:, forecaster.weighted]
-            )
-        g = by_signal.ravel().dot(now.slopes.reshape(by_signal.size, -1))
+        forecaster, g = self.forecaster, self._squares(now)[1]
+        if (weighted := forecaster.weighted).size:
+            slopes = now.slopes[:, len(self.objective.q) + weighted].reshape(-1, g.size)
+            g += (forecaster.w * now.excess[:, weighted]).ravel().dot(slopes) * self.ranges
         if now.economic_slopes is not None:
-            g += now.economic_slopes / 2
-        gradient: Array = g * self.ranges + self.move_gradient.dot(now.changes)
-        return gradient
+            g += now.economic_slopes * self.ranges / 2
+        return g
 
     def _squares(self, now: Forecast) -> tuple[Array, Array]:
         """The Gauss–Newton Hessian and the gradient of the errors and the moves."""
-        J = now.slopes[:, : len(self.objective.q)].reshape(self.scales.shape) * self.scales
-        g = now.errors.dot(J) + self.move_gradient.dot(now.changes)
-        return J.T.dot(J) + self.move_hessian, g
+        J, tracked = self.jacobian, now.slopes[:, : len(self.objective.q)]
+        np.multiply(tracked.reshape(self.scales.shape), self.scales, J[: len(self.scales)])
+        return J.T.dot(J), now.residuals.dot(J)
 
     def _first_hessian(self, now: Forecast) -> Array:
         """Firm enough that no input leaps far beyond its range."""
@@ -197,13 +191,13 @@ class Optimizer:
             H = self.learnt = self._first_hessian(now) if self.learnt is None else self.learnt
             g += now.economic_slopes * self.ranges / 2
         scale = max(diagonal := H.diagonal().tolist())
-        if not math.isfinite(sum(diagonal) + sum(g.tolist())):  # no entry exceeds the diagonal
-            raise SolveError("the predictions overflow")
         H = H + scale * self.ridge
         if not objective.w.size and (free := self.qp.unconstrained(H, g)) is not None:
             change = (free * self.ranges).reshape(now.plan.shape)
-            if at.admits(now.plan + change):  # as it does on most ticks
-                return Step(change)
+            if at.admits(plan := now.plan + change):  # as it does on most ticks
+                return Step(plan, change)
+        if not math.isfinite(sum(diagonal) + sum(g.tolist())):  # no entry exceeds the diagonal
+            raise SolveError("the predictions overflow")
         H, g = H / scale, g / scale
 
         A, norms = self._scaled_rows(at.constraints)
@@ -230,4 +224,5 @@ class Optimizer:
             exact = now.limits._replace(matrix=rows)
             solution, every, _ = solve_within(self.qp, H, g, Rows(A, low, high), exact)
             multipliers = scale * every[low.size :]
-        return Step((solution[:size] * self.ranges).reshape(now.plan.shape), multipliers)
+        change = (solution[:size] * self.ranges).reshape(now.plan.shape)
+        return Step(now.plan + change, change, multipliers)

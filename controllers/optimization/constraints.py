@@ -55,7 +55,6 @@ class InputConstraints:
         self.rows: Array = np.vstack([moves, np.kron(np.eye(count), self.links)])
         """The combinations of U that are limited: moves after the first, then links."""
         self._limited: Array = np.vstack([np.eye(count * m), self.rows])
-        self._held: Array = self._limited @ np.tile(np.eye(m), (count, 1))
         steps, slacks = np.tile(step[rated], count - 1), np.tile(self.slack, count)
         self._sides = np.zeros((2, count * m + len(self.rows)))
         self._sides[:, count * m :] = [[*-steps, *slacks - np.inf], [*steps, *slacks]]
@@ -82,10 +81,13 @@ class InputConstraints:
             self._last = decisive, (ever, sides)
         return self._last[1]
 
-    def admitting(self, row: Sequence[float], applied: Mapping[str, float]) -> tuple[Array, Array]:
-        """The sides of U and `rows` · U, widened if need be for the plan that holds this row."""
-        sides, held = self.at(applied)[1], self._held.dot(row)
-        return np.minimum(sides[0], held), np.maximum(sides[1], held)
+    def may_stay(self, applied: Mapping[str, float]) -> bool:
+        """Whether the applied inputs are within their limits."""
+        for name in self.names:
+            low, high = bounds(self.limits[name], applied)
+            if not low <= applied[name] <= high:
+                return False
+        return True
 
     def _ranges(self, applied: Mapping[str, float], time: float) -> list[list[float]]:
         """The least and the greatest values that the inputs can reach in this time."""
