@@ -122,7 +122,9 @@ class AugmentedModel:
         self.correction = Correction(size)
         self.identity = np.eye(size)
         self._spread = np.eye(n)[:, self.disturbed]
-        self._no_disturbance = np.zeros(n)
+        self._biases = np.eye(outputs.size)[:, self.biased]
+        self._F = self.identity.copy()
+        self._F[:n, self.d] = self._spread
         self._has_parameters = chosen.layout.size > 0
 
     def sizes(self, z: Array) -> Array:
@@ -152,31 +154,31 @@ class AugmentedModel:
 
     def bias(self, z: Array) -> Array:
         """On every output."""
-        bias = np.zeros(self.system.outputs.size)
-        bias[self.biased] = z[self.b]
+        bias: Array = self._biases.dot(z[self.b])
         return bias
 
     def step(self, z: Array, u: Array, ticks: float, effort: int) -> Step:
         """At most a little over one tick on. Raises IntegrationError."""
         n, θ = self.n, z[self.θ] if self._has_parameters else None
         step, effort = self.predictor.step(z[:n], u, ticks * self.tick, θ, effort)
-        new, F = z.copy(), self.identity.copy()
-        spread = self._spread if ticks == 1 else ticks * self._spread
+        new, F, spread, slopes = z.copy(), self._F.copy(), self._spread, step.slopes[0]
+        if ticks != 1:
+            F[:n, self.d] = spread = ticks * spread
         x = step.value[0] + spread.dot(z[self.d])
         new[:n] = possible = self.predictor.bounds.clip(x)
         if possible.tobytes() != x.tobytes():
             # No state explains a reading beyond its bound, so d would wind up without this.
             new[self.d] += (possible - x)[self.disturbed] / ticks
-        F[:n, :n], F[:n, self.d] = step.by_state[0], spread
+        F[:n, :n] = slopes[:, :n]
         if θ is not None:
-            F[:n, self.θ] = step.by_parameter[0]
+            F[:n, self.θ] = slopes[:, n + u.size :]
         if self._lags:
             rows = self._lagged_rows
             (y0, H0), (y1, H1) = self.observe(z, u), self.observe(new, u)
             kept, start, end = np.transpose([lag_weights(ticks * self.tick, τ) for τ in self._lags])
             new[self.m] = kept * z[self.m] + start * y0[rows] + end * y1[rows]
             F[self.m] = (kept * F[self.m].T + start * H0[rows].T + end * H1[rows].dot(F).T).T
-        return Step(new, F, step.by_input[0], effort)
+        return Step(new, F, slopes[:, n : n + u.size], effort)
 
     def observe(self, z: Array, u: Array) -> tuple[Array, Array]:
         """What each channel should read, and its slopes H. Raises IntegrationError."""

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import gt
 
 import numpy as np
 
@@ -147,7 +148,7 @@ class KalmanFilter:
         variances = P.diagonal().tolist()  # numpy is slower for so few numbers
         if not math.isfinite(sum(variances)):
             raise IntegrationError("the state estimate is not finite")
-        if any(v > 4 * size * size for v, size in zip(variances, sizes.tolist(), strict=False)):
+        if any(map(gt, variances, [4 * size * size for size in sizes.tolist()])):
             # The variance of what is not observable would grow without end.
             most = np.maximum(2 * np.maximum(sizes, model.x_scales.typical), self.prior[1][:n])
             shrink = np.ones(model.size)

@@ -27,7 +27,7 @@ COST_TOLERANCE = 1e-7
 """Or once an iteration gains less than this share of the cost."""
 
 RIDGE = 1e-10
-"""Added to the scaled Hessian, it keeps the factorisation sound whatever the weights."""
+"""A share of the Hessian's greatest entry, on its diagonal: it keeps the factorisation sound."""
 
 MEMORY = 0.9
 """The share of the learnt curvature that is kept from one tick to the next."""
@@ -60,7 +60,6 @@ class Optimizer:
         """From the tracked signals' slopes to those of the errors, by shares of the ranges."""
         self.jacobian = np.vstack([self.scales, differences * forecaster.root_rho[:, None]])
         """Of the residuals. The rows of the moves, which come last, never change."""
-        self.ridge = RIDGE * np.eye(len(self.ranges))
         self.scaled_rows: tuple[InputConstraints, Array, Array] | None = None
         self.learnt: Array | None = None
         """With an economic objective: the Hessian of the Lagrangian, as far as it is known."""
@@ -188,15 +187,16 @@ class Optimizer:
         objective, size = self.objective, len(self.ranges)
         H, g = self._squares(now)
         if now.economic_slopes is not None:
-            H = self.learnt = self._first_hessian(now) if self.learnt is None else self.learnt
+            self.learnt = self._first_hessian(now) if self.learnt is None else self.learnt
+            H = self.learnt.copy()
             g += now.economic_slopes * self.ranges / 2
-        scale = max(diagonal := H.diagonal().tolist())
-        H = H + scale * self.ridge
+        diagonal = H.ravel()[:: size + 1]
+        diagonal += RIDGE * (scale := max(diagonal.tolist()))
         if not objective.w.size and (free := self.qp.unconstrained(H, g)) is not None:
             change = (free * self.ranges).reshape(now.plan.shape)
             if at.admits(plan := now.plan + change):  # as it does on most ticks
                 return Step(plan, change)
-        if not math.isfinite(sum(diagonal) + sum(g.tolist())):  # no entry exceeds the diagonal
+        if not math.isfinite(H.sum() + g.sum()):
             raise SolveError("the predictions overflow")
         H, g = H / scale, g / scale
 

@@ -61,8 +61,7 @@ class InputConstraints:
 
         self._order = in_order(names, limits)
         self._units = list(zip(names, self.origin.tolist(), self.size.tolist(), strict=True))
-        named = any(limits[name].min_input or limits[name].max_input for name in names)
-        self._varies = named or bool(rated.any())
+        self._rated = bool(rated.any())
         others = {n for name in names for n in (limits[name].min_input, limits[name].max_input)}
         self._decisive = [name for name, has_rate in zip(names, rated, strict=True) if has_rate]
         self._decisive += [name for name in others if name and name not in names]
@@ -106,8 +105,9 @@ class InputConstraints:
 
     def proposal(self, plan: Sequence[float], applied: Mapping[str, float]) -> dict[str, float]:
         """A flat plan's first row in the inputs' own units, free of round-off beyond the limits."""
-        wanted, limits, doubtful = {}, self.limits, self._varies
-        for i, (name, origin, size) in enumerate(self._units):
-            wanted[name] = value = origin + size * plan[i]
-            doubtful = doubtful or not limits[name].min <= value <= limits[name].max
-        return admissible(wanted, applied, limits, self.period) if doubtful else wanted
+        wanted = {
+            name: origin + size * plan[i] for i, (name, origin, size) in enumerate(self._units)
+        }
+        if not self._rated and self.may_stay({**applied, **wanted}):
+            return wanted
+        return admissible(wanted, applied, self.limits, self.period)

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,16 +38,30 @@ LARGEST_TRACED = 30
 """Beyond this many states, symbolic sensitivities take longer than matrix exponentials."""
 
 
-class Linearized(NamedTuple):
+@dataclass(slots=True)
+class Linearized:
     """For each period, a value at its end, and its derivatives by the state, the inputs and θ.
 
     They are partial: over several periods, dx(k+1)/dθ = by_state · dx(k)/dθ + by_parameter.
     """
 
     value: Array
-    by_state: Array
-    by_input: Array
-    by_parameter: Array
+    slopes: Array
+    """By the n states, then the m inputs, then θ."""
+    n: int
+    m: int
+
+    @property
+    def by_state(self) -> Array:
+        return self.slopes[:, :, : self.n]
+
+    @property
+    def by_input(self) -> Array:
+        return self.slopes[:, :, self.n : self.n + self.m]
+
+    @property
+    def by_parameter(self) -> Array:
+        return self.slopes[:, :, self.n + self.m :]
 
 
 def predictor_for(
@@ -123,7 +138,7 @@ class Predictor:
                     by_all.append((self.expm(J * ratios * period) / ratios)[:n])
         except (*UNDEFINED, TypeError) as error:
             raise IntegrationError(str(error)) from error
-        return self._split(*_finite(np.array(ends), np.array(by_all)))
+        return self._linearized(*_finite(np.array(ends), np.array(by_all)))
 
     def step(
         self, x: Array, u: Array, period: float, θ: Array | None, effort: int
@@ -144,7 +159,7 @@ class Predictor:
                 slopes = [self._slopes(System.h, x, u, θ) for x, u in points]
         except (*UNDEFINED, TypeError) as error:
             raise IntegrationError(str(error)) from error
-        return self._split(*_finite(np.array(values), np.array(slopes)))
+        return self._linearized(*_finite(np.array(values), np.array(slopes)))
 
     def chain(self, selection: Array) -> Callable[[Linearized], Array]:
         """What gives a path's dx/dU, by period, if `selection` is du/dU, by period.
@@ -190,9 +205,8 @@ class Predictor:
         by_parameter = jacobian(lambda θ: function(chosen.system_at(θ), x, u), θ, sizes, box)
         return np.hstack([J, by_parameter])
 
-    def _split(self, values: Array, slopes: Array) -> Linearized:
-        n, end = self.sizes.size, self.sizes.size + self.input_sizes.size
-        return Linearized(values, slopes[:, :, :n], slopes[:, :, n:end], slopes[:, :, end:])
+    def _linearized(self, values: Array, slopes: Array) -> Linearized:
+        return Linearized(values, slopes, self.sizes.size, self.input_sizes.size)
 
 
 def _finite(values: Array, slopes: Array) -> tuple[Array, Array]:
@@ -275,7 +289,7 @@ class TracedPredictor(Predictor):
             if count >= fewest and (error := path.integrate(x, held, d, period, count)) <= 1:
                 self._error = max(error, self._error if level == self._level else 0.0)
                 self._level, self.method = level, self._methods[level]
-                return self._split(path.ends.copy(), path.slopes.copy())
+                return self._linearized(path.ends.copy(), path.slopes.copy())
         return super().states(x, inputs, d, period, θ)
 
     def step(
@@ -297,27 +311,24 @@ class TracedPredictor(Predictor):
             if np.isfinite(found[:, :, 1:]).all():
                 raise IntegrationError(NOT_FINITE)
             return super().outputs(states, inputs, θ)
-        return self._split(found[:, :, 0].copy(), found[:, :, 1:].copy())
+        return self._linearized(found[:, :, 0].copy(), found[:, :, 1:].copy())
 
     def chain(self, selection: Array) -> Callable[[Linearized], Array]:
         import casadi as ca
 
-        (periods, m, size), n = selection.shape, self.sizes.size
-        At, Bt, s, e = (
-            ca.SX.sym("A", n, n),
-            ca.SX.sym("B", m, n),
-            ca.SX.sym("s", n),
-            ca.SX.sym("e", m),
+        (periods, m, size), n, width = selection.shape, self.sizes.size, self._all_sizes.size
+        Jt, dx, du = ca.SX.sym("J", width, n), ca.SX.sym("dx", n), ca.SX.sym("du", m)
+        after = Jt[: n + m, :].T @ ca.vertcat(dx, du)
+        J, columns = np.zeros((periods, n, width)), np.zeros((1 + periods, size, n))
+        run = Kernel(
+            ca.Function("chain", [Jt, dx, du], [after])
+        ).over(  # by period and entry of U
+            J.reshape(periods, 1, -1), columns[:-1], selection.swapaxes(1, 2).copy(), columns[1:]
         )
-        kernel = Kernel(ca.Function("chain", [At, Bt, s, e], [At.T @ s + Bt.T @ e]))
-        A, B = np.zeros((periods, n, n)), np.zeros((periods, n, m))
-        columns = np.zeros((1 + periods, size, n))  # a cell for each period and entry of U
-        matrices = A.reshape(periods, 1, -1), B.reshape(periods, 1, -1)
-        run = kernel.over(*matrices, columns[:-1], selection.swapaxes(1, 2).copy(), columns[1:])
         slopes = columns[1:].swapaxes(1, 2)
 
         def by_plan(path: Linearized) -> Array:
-            A[:], B[:] = path.by_state, path.by_input
+            J[...] = path.slopes
             run()
             return slopes
 
