@@ -16,7 +16,7 @@ from scipy.integrate import odeint, solve_ivp
 
 import fermloop
 from benchmarks import acados_peer, loops, peers
-from benchmarks.row import Row, mean_time, race
+from benchmarks.row import Row, faster, in_turns, mean_time, race, within
 from fermloop.launch.build import build_controller, initial_state
 from fermloop.scenario import load_blueprint
 from plant_sim.numerics.integration import advance
@@ -173,9 +173,13 @@ def nonlinear_mpc() -> Iterator[Row]:
         absent = f"acados, the strongest peer: not run, as {acados_peer.FOLDER} is not set"
         yield Row(work, "", absent, "", "")
     ours = partial(build_controller, blueprint, spec.controllers["nmpc"])
-    others = {name: partial(close_loop, name, new) for name, new in makers.items()}
-    yield from race(work, partial(close_loop, "ours", ours), others, {"do-mpc": 15})
-    for name in reversed(makers):
+    makers = {"ours": ours, **dict(sorted(makers.items()))}
+    loops_of = (partial(close_loop, name, new) for name, new in makers.items())
+    times = dict(zip(makers, in_turns(*loops_of), strict=True))
+    if acados:
+        yield within(work, times["ours"], "acados", times["acados"], 2)
+    yield faster("… the same" if acados else work, times["ours"], "do-mpc", times["do-mpc"], 15)
+    for name in list(makers)[1:]:
         gap = np.abs(iae["ours"] / iae[name] - 1).max()
         yield Row("… IAE of X and of Glc", "", name, f"within {gap:.2%}", "within 2%", gap <= 0.02)
 
