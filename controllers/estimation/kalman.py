@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from operator import gt
+from operator import attrgetter, gt
 
 import numpy as np
 
@@ -161,7 +161,7 @@ class KalmanFilter:
     def _correct(self, belief: Belief, moment: Moment[Belief]) -> None:
         model, z, P = self.model, belief.z, belief.P
         y, H = model.observe(z, moment.u)
-        expected, variances = y.tolist(), np.vecdot(H.dot(P), H).tolist()
+        expected, variances = y.tolist(), H.dot(P).dot(H.T).diagonal().tolist()
         belief.innovations = dict(belief.innovations)
         rows: list[int] = []
         errors: list[float] = []
@@ -197,9 +197,8 @@ class KalmanFilter:
         if rows:
             belief.update(model, H.take(rows, 0), errors, R)
             self._allow_for_move(belief, z, self._slow.isdisjoint(moment.results))
-        if belief.slopes and (
-            belief.contradiction.signals or any(s.troubled for s in belief.innovations.values())
-        ):
+        troubled = any(map(attrgetter("troubled"), belief.innovations.values()))
+        if belief.slopes and (belief.contradiction.signals or troubled):
             self.adaptation.review(belief)
             sd = self.adaptation.deviations(belief)
             evidence = Evidence(belief.z, sd, moment.u, belief.slopes, belief.innovations)

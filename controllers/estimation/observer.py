@@ -97,7 +97,9 @@ class Observer:
 
         Raises IntegrationError if the model cannot be run from the last estimate.
         """
-        too_old = [late for each in (*sample.skipped, sample) for late in self._take(each)]
+        too_old = []
+        for each in (*sample.skipped, sample):
+            too_old += self._take(each)
         self.filter.passed_over, self.filter.warnings = [], []
         self.findings = findings = Findings(
             self.filter.passed_over, too_old, "", self.filter.warnings

@@ -97,6 +97,7 @@ class NonlinearMpc:
         self._limited, self._breach = [position(system, name) for name in s.soft_limits], ""
         self._near = (FOLLOWED * ranges).tolist()
         self.plan: Array | None = None
+        self._setpoints: list[float] | None = None
         self._first_row: list[float] = []
         self._last: Forecast | None = None
         self.diagnostics: dict[str, float | str] = {}
@@ -160,13 +161,14 @@ class NonlinearMpc:
     def _solve(self, sample: Sample, state: State, held: list[float], within: bool) -> Solution:
         optimizer, constraints = self.optimizer, self.constraints
         u = self.system.inputs.pack(sample.applied)
-        r = np.array([sample.setpoints[name] for name in self.tracked])
+        if (setpoints := [sample.setpoints[name] for name in self.tracked]) != self._setpoints:
+            self._setpoints, self._r = setpoints, np.tile(setpoints, (self.settings.horizon, 1))
         sides = constraints.at(sample.applied)[1]
         low, high = sides[0], sides[1]
         if not within:  # there must be a solution, even from a safe value beyond the limits
             values = constraints.constrained(self._holding(held))
             low, high = np.minimum(low, values), np.maximum(high, values)
-        at = Situation(*state, u, r, constraints, low, high)
+        at = Situation(*state, u, self._r, constraints, low, high)
         if self.preview:
             dosed = self.preview.doses(sample, self.system.inputs.names)
             at = replace(at, r=self.preview.setpoints(sample, self.tracked), dosed=dosed)

@@ -29,7 +29,7 @@ class Situation:
     u: Array
     """Every applied input. Those that are not driven are taken to stay."""
     r: Array
-    """The setpoints, or a row of them for each period."""
+    """The setpoints, by period."""
     constraints: InputConstraints
     low: Array
     high: Array

@@ -148,7 +148,8 @@ class Optimizer:
         """The Gauss–Newton Hessian and the gradient of the errors and the moves."""
         J, tracked = self.jacobian, now.slopes[:, : len(self.objective.q)]
         np.multiply(tracked.reshape(self.scales.shape), self.scales, J[: len(self.scales)])
-        return J.T.dot(J), now.residuals.dot(J)
+        # On one array twice, numpy takes a way that is slower for a small matrix.
+        return J.T.dot(J.copy()), now.residuals.dot(J)
 
     def _first_hessian(self, now: Forecast) -> Array:
         """Firm enough that no input leaps far beyond its range."""

@@ -90,7 +90,7 @@ class Kernel:
         self._code = None
         if (operations := function.n_instructions()) <= LARGEST_COMPILED:
             # A host may forbid new code, or C lack an operation. Then CasADi interprets it.
-            with suppress(OSError, AttributeError):
+            with suppress(OSError, RuntimeError, AttributeError):
                 self._code = _compiled(_source(function), operations)
 
     @property
@@ -225,13 +225,12 @@ def _compiled(source: str, operations: int) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     effort = 2 if operations <= LARGEST_OPTIMIZED else 0
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        opt=effort, jit=True
-    )
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(opt=effort, jit=True)
     module = llvm.parse_assembly(source)
     module.verify()
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
-    code: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("loop"))
+    code: Any = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("loop"))
     code.engine = engine  # which owns the machine code
     return code

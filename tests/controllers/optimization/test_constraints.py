@@ -90,3 +90,13 @@ def test_the_constraints_allow_all_that_the_limits_do():
     assert at_rest.tolist() == [[0.5, 0.0], [3.0, 3.0]]
     assert low.tolist() == [0.5, 0.5, 0.5, 0.0, -1.0, -math.inf, -math.inf]
     assert high.tolist() == [2.5, 2.5, 3.0, 3.0, 1.0, 0.0, 0.0]
+
+
+def test_the_sides_follow_an_input_that_a_limit_names_and_that_is_not_driven():
+    limits = {"bleed": Limits(0.0, 5.0, max_input="flow"), "flow": Limits(0.0, 5.0)}
+    constraints = InputConstraints(["bleed"], limits, 1.0, 2)
+    for flow in (2.0, 2.0, 1.0, 3.0):
+        applied = {"bleed": 1.5, "flow": flow}
+        assert constraints.at(applied)[1][1].tolist() == [flow, flow]
+        assert constraints.may_stay(applied) == (flow > 1.5)
+        assert constraints.proposal([2.5], applied) == {"bleed": min(2.5, flow)}

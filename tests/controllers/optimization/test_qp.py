@@ -25,3 +25,9 @@ def test_constraints_that_contradict_each_other_are_an_error():
 def test_an_answer_that_is_not_finite_is_an_error(wild):
     with pytest.raises(SolveError):
         solve([wild, 0.0], [-1.0] * 3, [1.0] * 3)
+
+
+def test_without_limits_it_gives_the_minimum_or_nothing_if_there_is_none():
+    qp, f = QpSolver(), np.array([-4.0, -5.0])
+    assert qp.unconstrained(np.array([[2.0, 1.0], [1.0, 2.0]]), f) == pytest.approx([1, 2])
+    assert qp.unconstrained(np.diag([1.0, -1.0]), f) is None
