@@ -172,3 +172,27 @@ def test_wrong_names_and_values_are_refused(derivatives):
         case.states(0.1, [1.0])
     with pytest.raises(IntegrationError, match="not finite"):
         case.states(0.1, [math.nan, 1.0])
+
+
+@both
+def test_chained_slopes_are_those_of_the_whole_path_by_the_plan(derivatives):
+    case, period = Case(Lag(), ["k"], derivatives, horizon=3), 0.1
+    selection = np.array([[[1.0, 0.0]], [[0.0, 1.0]], [[0.0, 1.0]]])  # the second move holds
+    found = case.predictor.chain(selection)(case.states(period))
+    a = math.exp(-0.5 * period)
+    b = 1.5 / 0.5 * (1 - a)
+    assert found[:, 0] == pytest.approx(b * np.array([[1, 0], [a, 1], [a * a, 1 + a]]), rel=1e-6)
+
+
+def test_a_model_with_no_inputs_is_traced_too():
+    class Decay(Model):
+        states = {"x": Variable(2.0)}
+        inputs = {}
+
+        def rhs(self, x, u, p):
+            return {"x": -x.x}
+
+    case = Case(Decay(), [], "symbolic")
+    assert case.states(0.1).value.item() == pytest.approx(2 * math.exp(-0.1))
+    assert case.predictor.method.startswith("RK4")
+    assert case.outputs([]).value.item() == 2
