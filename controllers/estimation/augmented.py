@@ -143,7 +143,6 @@ class AugmentedModel:
         """For each state, the most that any one state or input changes it in a tick."""
         n, A, B = self.n, slopes[0][:, : self.n], slopes[1]
         x = np.where(self.x_scales.fixed, self.sizes(z), z[:n])
-        u = np.where(self.u_scales.fixed, self.u_scales.typical, u)
         terms: Array = np.abs(np.hstack([(A - self.identity[:n, :n]) * x, B * u])).max(axis=1)
         return terms
 

@@ -107,7 +107,7 @@ class Examiner:
             return [], []
         n, d = model.n, model.disturbance(errors)
         y, H = model.observe(z, u)
-        usual = np.maximum(model.u_scales.at(u), 0.1 * model.u_scales.typical)
+        usual = np.maximum(np.abs(u - model.u_scales.origin), 0.1 * model.u_scales.typical)
         pumps, terms = B * usual, model.greatest_terms(z, usual, (A, B))
         effects = _effects(A[:, :n], H[:, :n], np.column_stack([d, pumps, self._other_terms(z, u)]))
         off, acts = [], np.zeros(u.size, dtype=bool)

@@ -66,7 +66,10 @@ def scales_of(probe: Probe, tick: float, with_outputs: bool) -> tuple[Scales, Sc
     if arbitrary.any():
         with suppress(*UNDEFINED, TypeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             spans = np.minimum(_spans(probe, tick, ranges)[: start.size], bounds.high - bounds.low)
-    return _scales(start, typical, spans * arbitrary), _scales(u, inputs, ranges * ~true[n:])
+    # An input may be a pump that the equations do not show to be one, so count from its lowest.
+    of_inputs = _scales(u, inputs, ranges * ~true[n:])
+    lowest = np.where(of_inputs.fixed, np.maximum(probe.low, u - ranges), 0.0)
+    return _scales(start, typical, spans * arbitrary), of_inputs._replace(origin=lowest)
 
 
 def _scales(start: Array, typical: Array, spans: Array) -> Scales:

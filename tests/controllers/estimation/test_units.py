@@ -104,3 +104,28 @@ def test_a_substrate_is_followed_where_maintenance_takes_it():
     assert result["S.true"][-1] < -0.5
     assert result["S.estimate"][-1] == pytest.approx(result["S.true"][-1], abs=0.02)
     assert not [event for event in result.events if event.kind == "alarm"]
+
+
+class Leaky(Model):
+    """Nothing in its equation shows that the pump has a true zero."""
+
+    states = {"level": Variable(20.0, "cm", min=0)}
+    parameters = {"leak": Variable(0.0)}
+
+    def __init__(self, zero):
+        self.zero, self.inputs = zero, {"pump": Variable(zero + 20)}
+
+    def rhs(self, x, u, p):
+        return {"level": u.pump - self.zero - x.level - p.leak}
+
+
+@pytest.mark.parametrize(("zero", "most"), [(0, 30), (0, 100), (-50, 100), (300, 100)])
+@pytest.mark.parametrize(("leak", "told"), [(1, False), (5, True)])
+def test_room_above_an_input_hides_no_error_of_the_model(zero, most, leak, told):
+    result = watched(
+        "Leaky",
+        {"pump": {"min": zero, "max": zero + most, "safe": zero}},
+        {"pump": zero + 20},
+        plant={"options": {"zero": zero}, "mismatch": {"leak": leak}},
+    )
+    assert any("contradict" in event.message for event in result.events) == told

@@ -364,7 +364,7 @@ def test_a_wrong_model_goes_on_from_where_the_plant_rests(tank, forecast, events
 
 
 def test_a_model_that_the_measurements_contradict_leaves_no_verdict(tank, forecast):
-    with tank({"plant.mismatch.leak": 15}) as run:
+    with tank({"plant.mismatch.leak": 5}) as run:
         run.go_to(40)
         case = forecast(run, 0.2).cases["present"]
     assert case.outcome == "doubtful"
