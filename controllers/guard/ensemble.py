@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from plant_sim.box import Box
 from plant_sim.numerics.integration import Slope
 from plant_sim.numerics.kernel import Buffered
-from plant_sim.numerics.tracing import Traced
+from plant_sim.numerics.tracing import Traced, clipped
 from runtime.contracts import Array
 
 CHUNK = 128
@@ -30,7 +29,7 @@ class Ensemble:
         x, u, θ = traced.f.sx_in()
         drift, held = ca.SX.sym("drift", x.numel()), ca.vertcat(u, θ)
         bounds = system.states.bounds
-        inside = _clipped(x, bounds)
+        inside = clipped(x, bounds)
         own = traced.f(inside, u, θ)
         rates = own + drift
         for i, (least, low, high) in enumerate(zip(floor, bounds.low, bounds.high, strict=True)):
@@ -67,16 +66,6 @@ class Ensemble:
         points[..., n : n + m] = self._system.inputs.bounds.clip(inputs)
         y = np.concatenate([self._outputs(chunk) for chunk in chunks])
         return y.reshape(-1, self._system.outputs.size)[: count * times].reshape(count, times, -1)
-
-
-def _clipped(x: Any, bounds: Box) -> Any:
-    import casadi as ca
-
-    entries = ca.vertsplit(x)
-    for i, (low, high) in enumerate(zip(bounds.low, bounds.high, strict=True)):
-        entries[i] = ca.fmax(entries[i], low) if low > -math.inf else entries[i]
-        entries[i] = ca.fmin(entries[i], high) if high < math.inf else entries[i]
-    return ca.vertcat(*entries)
 
 
 def _mapped(arguments: list[Any], value: Any) -> Callable[[int], Buffered]:

@@ -24,7 +24,7 @@ from plant_sim.numerics.parameters import ChosenParameters
 from plant_sim.numerics.probe import Probe
 from plant_sim.numerics.runge_kutta import Path, RungeKutta
 from plant_sim.numerics.scaling import FLOOR, input_sizes, magnitudes
-from plant_sim.numerics.tracing import Traced, Untraceable, trace
+from plant_sim.numerics.tracing import Traced, Untraceable, clipped, trace
 from plant_sim.numerics.zeros import floors
 from plant_sim.system import UNDEFINED, System
 from runtime.contracts import Array
@@ -252,13 +252,6 @@ class TracedPredictor(Predictor):
         value = ca.Function("value", [z], [function(x, inputs, θ)])
         J = ca.Function("J", [z], [ca.jacobian(value(z), z)])
 
-        def clipped(box: Box) -> Any:
-            entries = ca.vertsplit(z)
-            for i, (low, high) in enumerate(zip(box.low, box.high, strict=True)):
-                entries[i] = ca.fmax(entries[i], low) if low > -np.inf else entries[i]
-                entries[i] = ca.fmin(entries[i], high) if high < np.inf else entries[i]
-            return ca.vertcat(*entries)
-
         system, chosen = self.system, self.parameters
         hard = system.states.bounds + system.inputs.bounds + chosen.layout.bounds
         edges = self.bounds + system.range + chosen.layout.bounds
@@ -270,7 +263,7 @@ class TracedPredictor(Predictor):
                 at[i] = edge[i]
                 if not np.isfinite(J(at).nonzeros()).all():
                     side[i] = edge[i] + inward[i]
-        results = [value(clipped(hard)), J(clipped(Box(low, high)))]
+        results = [value(clipped(z, hard)), J(clipped(z, Box(low, high)))]
         return ca.Function("bounded", [x, u], results, {"cse": True})
 
     def _output_arrays(self, periods: int) -> tuple[Array, Array, Array, Callable[[], object]]:

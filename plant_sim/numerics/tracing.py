@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from plant_sim.box import Box
 from plant_sim.numerics.parameters import ChosenParameters
 from plant_sim.numerics.probe import Probe
 from plant_sim.system import Layout, System, or_nan
@@ -293,3 +294,14 @@ class _Term(_Numpy, np.lib.mixins.NDArrayOperatorsMixin):
 # A number is never changed in place: `a += b` makes a new one.
 for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
     setattr(_Term, f"__i{_name}__", getattr(_Term, f"__{_name}__"))
+
+
+def clipped(symbols: Any, bounds: Box) -> Any:
+    """A vector of symbols within its bounds. An infinite one costs no operation."""
+    import casadi as ca
+
+    entries = ca.vertsplit(symbols)
+    for i, (low, high) in enumerate(zip(bounds.low, bounds.high, strict=True)):
+        entries[i] = ca.fmax(entries[i], low) if low > -np.inf else entries[i]
+        entries[i] = ca.fmin(entries[i], high) if high < np.inf else entries[i]
+    return ca.vertcat(*entries)
