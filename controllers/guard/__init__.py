@@ -50,8 +50,10 @@ class Guard:
         limit = f"its {bound.side} of {self.amount(bound, bound.value)}"
         when = f"would pass {limit} in {breach.first:.3g} {unit}"
         when = when if breach.first else f"may be past {limit} now"
-        peak = f"{self.amount(bound, breach.value)} in {breach.worst:.3g} {unit}"
-        return f"{bound.name} {when}, and could reach {peak}"
+        peak = self.amount(bound, breach.value)
+        if not breach.worst:
+            return f"{bound.name} {when}, as far as {peak}"
+        return f"{bound.name} {when}, and could reach {peak} in {breach.worst:.3g} {unit}"
 
     def amount(self, bound: Bound, value: float) -> str:
         variables = self.system.outputs.variables | self.system.states.variables
