@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import socket
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
@@ -20,7 +21,8 @@ from runtime.transport.bus import BusClient, Endpoints
 from runtime.transport.wire import Message
 
 HELLO_MS = 20
-IDLE_MS = 250  # on Windows, a signal does not end a wait
+# On Windows, a signal does not end a wait. Elsewhere only one that comes just before it does not.
+IDLE_MS = 250 if sys.platform == "win32" else 2000
 
 
 class Launcher:

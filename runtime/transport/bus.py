@@ -113,6 +113,8 @@ class BusClient:
         self.down: Socket = self.context.socket(zmq.SUB)
         self.up: Socket = self.context.socket(zmq.PUB)
         self.handshakes = Handshakes(self.up) if watch else None
+        self._poller = zmq.Poller()  # `Socket.poll` would make one each time
+        self._poller.register(self.down, _POLLIN)
         self.down.subscribe(wire.topic(listen_to or address))
         _connect(self.down, endpoints.down, endpoints)
         _connect(self.up, endpoints.up, endpoints)
@@ -122,7 +124,8 @@ class BusClient:
 
     def receive(self, timeout: float | None = 0.0) -> Iterator[Message]:
         """Wait up to `timeout` seconds (None: for ever), then yield all that has come."""
-        if timeout is not None and not self.down.poll(max(round(timeout * 1000 + 0.499), 0)):
+        ms = None if timeout is None else max(round(timeout * 1000 + 0.499), 0)
+        if ms is not None and not self._poller.poll(ms):
             return
         while True:
             message = wire.decode(self.down.recv())[1]
