@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -55,6 +56,7 @@ def claim_folder(out: Path | None, name: str) -> Path:
     raise ScenarioError(str(out), [("", "already exists, and a run is never overwritten")])
 
 
+@cache  # a sweep's worker asks for each member
 def _versions() -> dict[str, str]:
     """From the names of the installed packages' folders: reading their metadata is slow."""
     found = {"python": platform.python_version(), "fermloop": fermloop.__version__}

@@ -42,7 +42,7 @@ def take_trace(recording: Recording) -> str:
     units |= {name: channel.unit for name, channel in spec.channels.items()}
     rows = (
         [row.time, *(row.truth.get(name, row.applied.get(name)) for name in units)]
-        for row in recording.ticks()
+        for row in recording.ticks(truth_will_do=True)
     )
     time, *signals = np.fromiter(rows, np.dtype((float, 1 + len(units)))).T
     # The last tick keeps a point of its own, so that a trace ends when and where the run did.
