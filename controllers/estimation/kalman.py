@@ -196,7 +196,8 @@ class KalmanFilter:
             R += [noise] * len(entries)
         if rows:
             belief.update(model, H.take(rows, 0), errors, R)
-            self._allow_for_move(belief, z, self._slow.isdisjoint(moment.results))
+            if model.θ.stop > model.θ.start:
+                self._allow_for_move(belief, z, self._slow.isdisjoint(moment.results))
         troubled = any(map(attrgetter("troubled"), belief.innovations.values()))
         if belief.slopes and (belief.contradiction.signals or troubled):
             self.adaptation.review(belief)
@@ -249,10 +250,9 @@ class KalmanFilter:
 
     def _allow_for_move(self, belief: Belief, before: Array, prompt: bool) -> None:
         """The slopes were taken at the old θ, so a part of each move of θ stays in doubt."""
-        if (θ := self.model.θ).stop > θ.start:
-            added = np.zeros(before.size)
-            added[θ] = (MOVE_DOUBT[prompt] * (belief.z[θ] - before[θ])) ** 2
-            belief.add_variances(added)
+        θ, added = self.model.θ, np.zeros(before.size)
+        added[θ] = (MOVE_DOUBT[prompt] * (belief.z[θ] - before[θ])) ** 2
+        belief.add_variances(added)
 
     def _allow_for_curvature(
         self, belief: Belief, name: str, error: float, level: float, variances: list[float]

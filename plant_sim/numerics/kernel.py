@@ -88,10 +88,10 @@ class Kernel:
         self._sizes = [function.nnz_in(i) for i in range(function.n_in())]
         self._sizes += [function.nnz_out(i) for i in range(function.n_out())]
         self._code = None
-        if (operations := function.n_instructions()) <= LARGEST_COMPILED:
+        if function.n_instructions() <= LARGEST_COMPILED:
             # A host may forbid new code, or C lack an operation. Then CasADi interprets it.
             with suppress(OSError, RuntimeError, AttributeError):
-                self._code = _compiled(_source(function), operations)
+                self._code = _compiled(function.serialize())
 
     @property
     def is_compiled(self) -> bool:
@@ -218,16 +218,19 @@ def _library_call(name: str, count: int) -> list[str]:
 
 
 @lru_cache(maxsize=32)
-def _compiled(source: str, operations: int) -> Any:
+def _compiled(serialized: str) -> Any:
+    """A study builds the same controller many times, and compiles it once."""
+    import casadi
     import llvmlite.binding as llvm
 
+    function = casadi.Function.deserialize(serialized)
     llvm.check_jit_execution()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    effort = 2 if operations <= LARGEST_OPTIMIZED else 0
+    effort = 2 if function.n_instructions() <= LARGEST_OPTIMIZED else 0
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(opt=effort, jit=True)
-    module = llvm.parse_assembly(source)
+    module = llvm.parse_assembly(_source(function))
     module.verify()
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()

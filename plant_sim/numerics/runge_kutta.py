@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from plant_sim.box import Box
-from plant_sim.numerics.kernel import Kernel
+from plant_sim.numerics.kernel import LARGEST_OPTIMIZED, Kernel
 from plant_sim.system import System
 from runtime.contracts import Array
 
@@ -60,7 +60,8 @@ class RungeKutta:
         arguments, results = [first, last, h, u, d, x, St, so_far], [end, z[:, 1:].T, worst, end]
         step = ca.Function("step", arguments, [*map(ca.densify, results)], {"cse": True})
         self.step = self.only_step = Kernel(step)
-        if not self.step.is_compiled:  # then it pays to leave out the work on the identity's zeros
+        # A period's only step starts from the identity, whose zeros save much of the work.
+        if not self.step.is_compiled or step.n_instructions() <= LARGEST_OPTIMIZED:  # soon built
             only = ca.Function("only", arguments, step(1, 1, *arguments[2:]), {"cse": True})
             self.only_step = Kernel(only)
 
