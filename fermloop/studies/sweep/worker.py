@@ -6,6 +6,8 @@ with a line to say that it has begun, and a line with the outcome.
 
 from __future__ import annotations
 
+import gc
+import itertools
 import os
 import queue
 from pathlib import Path
@@ -24,6 +26,7 @@ MAX_REASON = 2000
 def _serve(parent: Parent) -> None:
     from fermloop.studies.sweep.member import run_member
     from fermloop.studies.sweep.snapshot import Snapshot
+    from runtime.processes.nodes.memory import settle_memory
 
     if (wanted := parent.orders["version"]) != fermloop.__version__:
         raise RuntimeError(f"it has fermloop {fermloop.__version__}, and the sweep has {wanted}")
@@ -31,7 +34,10 @@ def _serve(parent: Parent) -> None:
     snapshot.unpack(root)
     for output in (1, 2):  # drop the members' prints; a rerun shows them
         os.dup2(os.open(os.devnull, os.O_WRONLY), output)
-    while True:
+    for number in itertools.count():
+        if number == 1:  # the first member has loaded all that they need
+            gc.collect()
+            settle_memory()
         try:
             values = parent.requests.get(timeout=IDLE_SECONDS)
         except queue.Empty:
@@ -46,6 +52,7 @@ def _serve(parent: Parent) -> None:
 
 
 def main() -> NoReturn:
+    gc.set_threshold(100_000)  # imports make no garbage; `settle_memory` ends this
     _packages.pin()
     from runtime.errors import describe
     from runtime.processes.nodes.parent import Parent
