@@ -12,6 +12,8 @@ def main() -> None:
     from runtime.processes.children import ONE_THREAD
 
     os.environ.update(ONE_THREAD)  # before numpy loads
+    # Or each process of a run would search all installed packages for them as it starts.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     from fermloop.cli import main
 
     main()
