@@ -72,17 +72,23 @@ def stop_on_signals(
             signal.signal(number, handler)
 
 
-def run_in_process(blueprint: Blueprint, folder: Path | None) -> tuple[Message, Recording]:
-    """The final status and the open recording, which is in memory if there is no folder."""
-    import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be limited
-    from threadpoolctl import threadpool_limits
+def run_in_process(
+    blueprint: Blueprint, folder: Path | None, in_child: bool = False
+) -> tuple[Message, Recording]:
+    """The final status and the open recording, which is in memory if there is no folder.
 
+    `in_child` says that `Child` has started this process, so that BLAS has one thread already.
+    """
     from fermloop.launch.build import build_plant
     from fermloop.launch.recovery import build_peer
     from runtime.processes.in_process import InProcessRun
 
     with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))  # as in a child, for the same last digits
+        if not in_child:
+            import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be limited
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(1))  # for the same last digits
         owner = stack.enter_context(Owner(blueprint, folder)) if folder else None
         if owner:
             recorder = Recorder(owner.recording, on_move=owner.moved)

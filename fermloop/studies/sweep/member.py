@@ -57,7 +57,7 @@ def run_member(source: Source) -> dict[str, Any]:
     from fermloop.studies.sweep.traces import take_trace
 
     try:
-        status, recording = run_in_process(load_member(source), None)
+        status, recording = run_in_process(load_member(source), None, in_child=True)
     except ScenarioError as error:
         return {"reason": "; ".join(": ".join(filter(None, each)) for each in error.problems)}
     except (Exception, SystemExit) as error:
