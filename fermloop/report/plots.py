@@ -61,7 +61,9 @@ def label(name: str, unit: str) -> str:
 def numbers(values: Iterable[Any], digits: int = 7) -> list[float | None]:
     """Short in JSON, with None for what is not finite."""
     plain = values.tolist() if hasattr(values, "tolist") else values
-    return [float(f"{v:.{digits}g}") if v is not None and math.isfinite(v) else None for v in plain]
+    exact = tuple([math.nan if v is None else v for v in plain])
+    written = f"%.{digits}g " * len(exact) % exact  # all at once is faster
+    return [v if math.isfinite(v) else None for v in map(float, written.split())]
 
 
 def line(name: str, x: Iterable[Any], y: Iterable[Any], color: str, **style: Any) -> Trace:
