@@ -290,7 +290,8 @@ class Actions:
         name, roster = text(ticket.request.get("controller"), 80), self.roster
         if name not in roster.members:
             self._require_no_trial(name)
-            raise BadRequest(unknown("controller", name, roster.members))
+            known = [each for each in roster.members if each not in self.spec.services]
+            raise BadRequest(unknown("controller", name, known))
         if name in self.spec.services and ticket.request["type"] != "fault":
             raise BadRequest(f"the {name} is not a controller: it runs for as long as the run does")
         return roster.members[name]

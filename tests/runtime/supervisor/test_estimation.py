@@ -153,6 +153,10 @@ def test_it_is_no_controller(kind):
     assert ("cannot be a controller's name" if kind == "add" else "is not a controller") in refusal
 
 
+def test_it_is_not_suggested_for_a_controller():
+    assert "estimator" not in Estimating().refusal("swap", controller="estimater")
+
+
 def test_a_run_does_not_start_without_it():
     rig = Estimating(start=False)
     rig.join("plant", "a#1", "b#1")
