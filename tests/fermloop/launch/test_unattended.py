@@ -305,7 +305,7 @@ def test_a_stop_while_the_unit_gets_ready_keeps_the_run_stopped(armed, monkeypat
 
 @pytest.mark.long
 def test_a_stop_that_leaves_the_plant_unsafe_stays_on_the_list_until_the_next(armed, device):
-    run = armed()
+    run = armed("", "--set=run.timeout=16", "--set=plant.modbus.timeout=4")
     device.close()
     fermloop("stop", run.folder, expect=1)
     run.finish(1)
