@@ -24,6 +24,7 @@ from runtime.transport.wire import EVERYONE, Message, WireError
 
 BATCH = 200  # messages between looks at the clock, so that a flood cannot starve a tick
 STALL_SECONDS = 1.0
+HEARTBEAT_WORK_SECONDS = 0.002
 SPIN_SECONDS = 0.0005  # a sleeping core is slow to wake, so the last moment is spent awake
 
 
@@ -107,10 +108,17 @@ class SupervisorNode:
         self._crash = context.get("exception") or RuntimeError(context["message"])
         loop.stop()
 
+    def _heartbeat_is_due(self) -> None:
+        """It wakes every process and saves the status, so a tick that is as near goes first."""
+        if 0 < (soon := self.core.wake - monotonic()) < HEARTBEAT_WORK_SECONDS:
+            self.loop.call_later(soon + HEARTBEAT_WORK_SECONDS, self._send_heartbeat)
+        else:
+            self._send_heartbeat()
+
     def _send_heartbeat(self) -> None:
         for hub in self._hubs:
             hub.send(EVERYONE, {"type": "heartbeat"})
-        self.loop.call_later(self.spec.heartbeat, self._send_heartbeat)
+        self.loop.call_later(self.spec.heartbeat, self._heartbeat_is_due)
         self._turn(self._serve_operators)
         self.core.plant.beat()
         self.recorder.follow(self.core)
