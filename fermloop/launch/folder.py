@@ -166,6 +166,8 @@ class Owner:
 
     def _lock_folder(self) -> None:
         """Nothing happens if we hold it already, perhaps under its old name."""
+        if self.entry.spec["simulator"]:  # it cannot be continued, so nobody else wants it
+            return
         with suppress(OSError):  # then the launcher on record keeps others away
             if take(lock := lock_of(self.folder, LAUNCHER)):
                 self._locks.callback(lock.release)
