@@ -72,14 +72,17 @@ class Finished:
 
 
 @contextmanager
-def run(*flags: str, env: Mapping[str, str] | None = None) -> Iterator[Finished]:
+def run(
+    *flags: str, env: Mapping[str, str] | None = None, every: float = 1.0
+) -> Iterator[Finished]:
+    """Its usage is sampled `every` so many seconds."""
     with tempfile.TemporaryDirectory() as scratch:
         command = [FERMLOOP, "run", "chemostat-pi", "--out", f"{scratch}/run", *flags]
         launched, samples = time.time(), []
         launcher = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=env)
         while True:
             with suppress(subprocess.TimeoutExpired):
-                launcher.wait(2.0 if not samples else 1.0)
+                launcher.wait(2.0 if not samples else every)
                 break
             with suppress(psutil.Error, OSError):
                 family = [parent := psutil.Process(launcher.pid), *parent.children()]
@@ -167,7 +170,8 @@ def launch() -> Iterator[Row]:
 def _grow(work: str, mode: str, most: int) -> Iterator[Row]:
     times, peaks = [], []
     for ticks in (most // 10, most):
-        with run(mode, *busy(ticks)) as finished:
+        # Often enough to see the report being written, which takes the most.
+        with run(mode, *busy(ticks), every=0.1) as finished:
             times.append(finished.tick_time * ticks)
             peaks.append(max(each.megabytes for each in finished.usage))
     # Linear, give or take the tenth by which two runs of the same thing differ.

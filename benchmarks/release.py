@@ -104,7 +104,7 @@ def _lockstep(sides: Sequence[Side]) -> Iterator[Row]:
         with loops.run("--speed=max", *loops.busy(ticks, shadows), env=side) as finished:
             return finished.tick_time, finished.column("utc")[0] - finished.launched
 
-    tick, launch = by_turns(partial(measure, 1500, 0), sides, 9)
+    tick, launch = by_turns(partial(measure, 1500, 0), sides, 15)
     yield _row("Lockstep tick, three processes", tick)
     yield _row("Launch to first tick", launch)
     yield _row("Lockstep tick with 20 shadows", by_turns(partial(measure, 600, 20), sides, 3)[0])
@@ -116,7 +116,7 @@ def _paced(sides: Sequence[Side]) -> Iterator[Row]:
             largest = max(each.megabytes for each in finished.usage)
             return np.percentile(finished.column("lateness"), 99), largest
 
-    lateness, memory = by_turns(measure, sides, 3)
+    lateness, memory = by_turns(measure, sides, 5)
     yield _row("Paced at 200 Hz with two shadows: p99 lateness", lateness)
     yield _megabytes("… largest process", memory)
 
