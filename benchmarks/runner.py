@@ -19,18 +19,18 @@ for row in pkgutil.resolve_name(sys.argv[1])():
 _printing = threading.Lock()
 
 
-def _stolen() -> float:
+def stolen() -> float:
     """CPU seconds that a virtual machine's host has given to others."""
     return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def _run(address: str, alone: bool) -> str | None:
     """Its name, if it failed. Beside others, its rows are held back, so as to stay together."""
-    name, before, began = address.partition(":")[2], _stolen(), time.monotonic()
+    name, before, began = address.partition(":")[2], stolen(), time.monotonic()
     command = [sys.executable, "-c", PRINT_ROWS, address]
     done = subprocess.run(command, stdout=None if alone else subprocess.PIPE, text=True)
     took = time.monotonic() - began
-    share = (_stolen() - before) / took / (psutil.cpu_count() or 1)
+    share = (stolen() - before) / took / (psutil.cpu_count() or 1)
     doubt = f"; not to be trusted: the host took {share:.0%} of the CPU" if share > QUIET else ""
     with _printing:
         print(done.stdout or "", end="", flush=True)

@@ -5,13 +5,13 @@ from contextlib import closing
 import psutil
 import pytest
 
-from benchmarks.soak import audit
+from benchmarks.soak import audit, host
 from benchmarks.soak.audit import DOSE, Diary, Kill, Pumped, Verdict
 from benchmarks.soak.trial import Usage, rows
 from benchmarks.soak.vessel import Vessel
 from runtime.recording.reader import Recording
 from runtime.records import Event, TickRecord
-from tests.processes import alive
+from tests.processes import alive, until
 
 USAGE = {"memory": {1: [50, 60, 60, 61]}, "opening": [(1.0, 2.9)]}
 
@@ -59,6 +59,7 @@ def test_ticks_lost_in_an_outage_are_counted_apart():
     audit.judge_ticks(verdict, ticks, 8, Diary(kills))  # the last has no row
     counts = [verdict.counts[f"ticks {kind}"] for kind in ("missed", "overrun", "in outages")]
     assert (counts, missed(verdict)) == ([3, 1, 2], ["ticks"])
+    assert verdict.lost == [1, 2, 7]
 
 
 @pytest.mark.parametrize(
@@ -118,3 +119,12 @@ def test_a_real_run_that_is_wronged_fails_each_check_and_leaves_no_process(tmp_p
     assert any("pi was killed" in fault for fault in verdict.faults)
     assert len(family) > 1
     vessel.wait(lambda: not any(alive(each.pid) for each in family), "the served plant to end")
+
+
+def test_a_lost_tick_is_put_down_to_the_host_only_near_a_theft(monkeypatch):
+    taken = iter([0.0, 0.0, 100.0])
+    monkeypatch.setattr(host, "stolen", lambda: next(taken, 100.0))
+    monkeypatch.setattr(host, "LOOK_SECONDS", 0.01)
+    with host.thefts() as times:
+        (theft,) = until(lambda: times)
+    assert host.count_near([theft - 2, theft - 0.5, theft, theft + 2], times) == 2

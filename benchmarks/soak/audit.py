@@ -56,6 +56,8 @@ class Verdict:
     counts: Counter[str] = field(default_factory=Counter)
     worst: dict[str, float] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
+    lost: list[float] = field(default_factory=list)
+    """When each tick that was lost while the run was up began."""
 
     def fault(self, kind: str, what: str) -> None:
         self.counts[kind] += 1
@@ -102,6 +104,7 @@ def judge_ticks(verdict: Verdict, rows: Iterable[TickRecord], last: int, diary: 
             counts["ticks in outages"] += 1
         else:
             counts["ticks missed" if row.sample else "ticks overrun"] += 1
+            verdict.lost.append(row.clock)
     counts["ticks"] += last + 1
     counts["ticks missed"] += last + 1 - recorded
 

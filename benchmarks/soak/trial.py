@@ -22,6 +22,7 @@ import psutil
 from benchmarks.loops import FERMLOOP
 from benchmarks.row import Row
 from benchmarks.soak.audit import PROMPT_SECONDS, Verdict, audit
+from benchmarks.soak.host import count_near, thefts
 from benchmarks.soak.vessel import KILLS, Stuck, Vessel
 from fermloop.cli.output import seconds
 from runtime.recording.reader import Recording
@@ -43,6 +44,7 @@ class Usage:
     """MB for a day of the largest run."""
     opening: list[tuple[float, float]] = field(default_factory=list)
     """For each dashboard, the seconds to start the command, and then to draw the page."""
+    thefts: list[float] = field(default_factory=list)
 
 
 def say(news: str) -> None:
@@ -167,7 +169,8 @@ def soak(
             stack.enter_context(closing(Vessel(folder / f"vessel{n}", days, speed, seed * 100 + n)))
             for n in range(1, runs + 1)
         ]
-        play(vessels, usage)
+        with thefts() as usage.thefts:
+            play(vessels, usage)
         for vessel in vessels:
             known = len(verdict.faults)
             with Recording.open(vessel.run) as run, Recording.open(vessel.plant) as plant:
@@ -211,7 +214,8 @@ def rows(work: str, verdict: Verdict, usage: Usage) -> Iterator[Row]:
         "… ticks lost while up",
         n["ticks missed"] + n["ticks overrun"],
         f"of {n['ticks']:,}",
-        result=f"{n['ticks missed']:,} missed, {n['ticks overrun']:,} overrun",
+        f"{count_near(verdict.lost, usage.thefts):,} of them as the host took the CPU",
+        f"{n['ticks missed']:,} missed, {n['ticks overrun']:,} overrun",
     )
     yield Row("… ticks lost from a kill to its recovery", f"{n['ticks in outages']:,}", "", "", "")
     yield none(
